@@ -1,0 +1,6 @@
+"""``python -m freshopt``."""
+
+from freshopt.cli.main import main
+
+if __name__ == "__main__":
+    main()

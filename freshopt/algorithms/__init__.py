@@ -1,0 +1,1 @@
+"""Specialised methods that prove their own bounds: subset sums, prices, branch and bound."""

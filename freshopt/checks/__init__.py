@@ -1,0 +1,1 @@
+"""Evidence about an answer: cross-checks, the audit, certificates and simulation."""

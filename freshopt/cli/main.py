@@ -1,0 +1,76 @@
+"""The ``freshopt`` command: its table of commands, and errors turned into exit statuses."""
+
+import io
+import os
+import sys
+import threading
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from freshopt import __version__
+from freshopt.cli.common import Exit
+from freshopt.core.display import printable
+from freshopt.core.errors import FreshoptError, InputError
+
+#: Each is a module here with a function ``command`` and an ``EXAMPLE``.
+COMMANDS = ("solve", "verify", "export", "check", "simulate", "audit", "fit", "sweep")
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _name in COMMANDS:
+    if not os.path.exists(os.path.join(os.path.dirname(__file__), f"{_name}.py")):
+        continue
+    _module = import_module(f"freshopt.cli.{_name}")
+    app.command(_name, epilog=f"\b\nExample:\n  {_module.EXAMPLE}")(_module.command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"freshopt {__version__}")
+        raise typer.Exit
+
+
+@app.callback(epilog="\b\nExample:\n  freshopt solve --set caches.count=6")
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Optimisation models, with proven bounds, for caching content that goes stale."""
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    try:
+        app(arguments, prog_name="freshopt")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        return Exit.INTERRUPTED
+    except FreshoptError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        return Exit.BAD_INPUT if isinstance(error, InputError) else Exit.FAILED
+    except MemoryError:
+        print("Error: out of memory. Use fewer items or caches.", file=sys.stderr)
+        return Exit.BAD_INPUT
+    return 0
+
+
+def main() -> None:
+    """The entry point."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    status = run()
+    if any(thread.name == "solver" for thread in threading.enumerate()):
+        # A solver that was told to stop has not noticed yet, and nothing more is wanted of it.
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)

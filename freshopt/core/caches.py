@@ -1,0 +1,135 @@
+"""The caches: how many, how requests are split among them, and what each can hold."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from freshopt.core import validate
+from freshopt.core.ceilings import MAX_CACHES
+from freshopt.core.errors import InputError, suggestion
+from freshopt.core.validate import Floats
+
+#: The paper's problem (4), its (21), its (5), and (4) with at most ``count`` caches.
+Kind = Literal["free", "equal", "given", "few"]
+
+
+@dataclass(frozen=True)
+class Caches:
+    """The edge caches. The default is the paper's: any number, with the best split.
+
+    Args:
+        split: ``"optimal"``, ``"equal"``, or a list of shares that sum to 1 or to 100.
+        count: the number of caches; with ``"optimal"``, at most this many.
+        capacity: the total size that a cache can hold; one number, or one for each cache.
+        min_share: with ``"optimal"`` and ``count``, the least share of a cache that is used.
+        max_share: with ``"optimal"`` and ``count``, the largest share of any cache.
+    """
+
+    split: Any = "optimal"
+    count: int | None = None
+    capacity: Any = None
+    min_share: float | None = None
+    max_share: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.count is not None:
+            vars(self)["count"] = validate.whole("caches.count", self.count, MAX_CACHES)
+        self._check_split()
+        self._check_capacity()
+        self._check_share_bounds()
+
+    @property
+    def kind(self) -> Kind:
+        """Which of the four problems these caches pose."""
+        if self.split == "optimal":
+            return "free" if self.count is None else "few"
+        return "equal" if self.split == "equal" else "given"
+
+    @property
+    def shares(self) -> Floats:
+        """The shares of an equal or a given split."""
+        if self.split == "optimal" or self.count is None:
+            raise InputError("caches.split is 'optimal'. Read the shares from a solution's split.")
+        if self.split == "equal":
+            return np.full(self.count, 1 / self.count)
+        return np.array(self.split)
+
+    @property
+    def capacities(self) -> Floats | None:
+        """A capacity for each cache, if they have any."""
+        if self.capacity is None or self.count is None:
+            return None
+        return np.broadcast_to(self.capacity, self.count)
+
+    def _check_split(self) -> None:
+        if isinstance(self.split, str):
+            word = self.split.strip().lower()
+            if word not in ("optimal", "equal"):
+                raise InputError(
+                    f"caches.split is {validate.shown(self.split)}. "
+                    f"{suggestion(word, ['optimal', 'equal'])} Or give a list, such as [0.7, 0.3]."
+                )
+            if word == "equal" and self.count is None:
+                raise InputError("caches.split is 'equal', but of how many? Set caches.count.")
+            vars(self)["split"] = word
+            return
+        split = tuple(validate.shares("caches.split", self.split).tolist())
+        if self.count not in (None, len(split)):
+            raise InputError(
+                f"caches.count is {self.count}, but caches.split has {len(split)} shares. "
+                "Make them agree, or leave the count out."
+            )
+        vars(self).update(split=split, count=len(split))
+
+    def _check_capacity(self) -> None:
+        if self.capacity is None:
+            return
+        if self.count is None:
+            raise InputError(needs_count("caches.capacity", self.capacity))
+        each = validate.one_or_each("caches.capacity", self.capacity, self.count, "cache")
+        listed = validate.is_list(self.capacity)
+        vars(self)["capacity"] = tuple(each.tolist()) if listed else float(each[0])
+
+    def _check_share_bounds(self) -> None:
+        for key in ("min_share", "max_share"):
+            if (value := getattr(self, key)) is None:
+                continue
+            vars(self)[key] = validate.number(f"caches.{key}", value)
+            if value > 1:
+                raise InputError(f"caches.{key} is {value}. Give a fraction from 0 to 1.")
+            if self.kind != "few":
+                raise InputError(
+                    f"caches.{key} is {value}, but it bounds a split that is chosen for a count of "
+                    "caches. Set caches.split = 'optimal' and caches.count, or remove it."
+                )
+        if self.kind == "few" and not self.usable_counts:
+            low, high = self.share_bounds
+            raise InputError(
+                f"No {self.count} or fewer shares from caches.min_share = {low:g} to "
+                f"caches.max_share = {high:g} add up to 1. Widen them, or raise caches.count."
+            )
+
+    @property
+    def share_bounds(self) -> tuple[float, float]:
+        """The least and the largest share of a cache that is used."""
+        return self.min_share or 0.0, 1.0 if self.max_share is None else self.max_share
+
+    @property
+    def usable_counts(self) -> range:
+        """The numbers of caches, up to ``count``, whose shares can keep their bounds."""
+        low, high = self.share_bounds
+        count = self.count or MAX_CACHES
+        if high * count < 1 - 1e-13 or low > high:
+            return range(0)
+        most = count if low * count <= 1 else int((1 + 1e-13) / low)
+        return range(int(np.ceil((1 - 1e-13) / high)), most + 1)
+
+
+def needs_count(place: str, value: object) -> str:
+    """Why a limit on stored size is refused where the number of caches is free."""
+    return (
+        f"{place} is {validate.shown(value)}, but the number of caches is free. How much is stored "
+        "depends on how many caches share the requests, so the convex model of hit ratios "
+        "cannot state this limit. Set caches.count, or give caches.split as a list."
+    )

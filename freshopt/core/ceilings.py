@@ -1,0 +1,8 @@
+"""How large things may be. Each ceiling is checked before anything is allocated."""
+
+MAX_ITEMS = 100_000_000
+MAX_CACHES = 10_000_000
+#: Variables in one explicit model. Pyomo needs about a kilobyte for each.
+MAX_MODEL_VARIABLES = 3_000_000
+#: Any rate, cost, size or limit, so that products and sums of them stay finite.
+MAX_MAGNITUDE = 1e100

@@ -1,0 +1,147 @@
+"""The catalogue: how often each item is requested and updated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from freshopt.core import validate
+from freshopt.core.ceilings import MAX_ITEMS
+from freshopt.core.errors import InputError
+from freshopt.core.validate import Floats
+
+
+class ZipfLaw(NamedTuple):
+    """The parameters that generated a Zipf catalogue; files keep these in place of the rates."""
+
+    exponent: float
+    request_rate: float
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Items:
+    """Items with their rates, as read-only arrays of one length.
+
+    Args:
+        request_rate: r = β·p, one for each item. Counts over one period serve as rates.
+        update_rate: λ, one number or one for each item, as are the next three.
+        size: what a copy counts against capacity and storage.
+        fetch_cost: c_f, if it differs by item. It replaces the problem's.
+        age_cost: c_a, if it differs by item. It replaces the problem's.
+        names: distinct names. Items without names are numbered from 1.
+    """
+
+    request_rate: Floats
+    update_rate: Floats
+    size: Floats
+    fetch_cost: Floats | None
+    age_cost: Floats | None
+    names: tuple[str, ...] | None
+    law: ZipfLaw | None
+
+    def __init__(
+        self,
+        request_rate: ArrayLike,
+        update_rate: ArrayLike,
+        *,
+        size: ArrayLike = 1.0,
+        fetch_cost: ArrayLike | None = None,
+        age_cost: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        if validate.is_list(request_rate):
+            validate.whole("The number of items", len(request_rate), MAX_ITEMS)  # type: ignore[arg-type]
+        rates = validate.vector("items.request_rate", request_rate)
+
+        def column(key: str, values: Any) -> Floats:
+            return validate.one_or_each(f"items.{key}", values, len(rates))
+
+        vars(self).update(
+            request_rate=rates,
+            update_rate=column("update_rate", update_rate),
+            size=column("size", size),
+            fetch_cost=None if fetch_cost is None else column("fetch_cost", fetch_cost),
+            age_cost=None if age_cost is None else column("age_cost", age_cost),
+            names=None if names is None else _checked_names(names, len(rates)),
+            law=None,
+        )
+
+    @classmethod
+    def zipf(
+        cls,
+        count: int,
+        exponent: float,
+        request_rate: float,
+        update_rate: ArrayLike,
+        **columns: Any,
+    ) -> "Items":
+        """``count`` items with p_n ∝ 1/n^exponent, requested at ``request_rate`` (β) in all.
+
+        Further keywords are those of :class:`Items`.
+        """
+        count = validate.whole("items.count", count, MAX_ITEMS)
+        law = ZipfLaw(
+            validate.number("items.zipf", exponent),
+            validate.number("items.request_rate", request_rate),
+        )
+        rates = np.arange(1, count + 1, dtype=np.float64) ** -law.exponent
+        rates *= law.request_rate / rates.sum()
+        items = cls(rates, update_rate, **columns)
+        vars(items)["law"] = law
+        return items
+
+    @classmethod
+    def from_popularity(
+        cls,
+        popularity: ArrayLike,
+        request_rate: float | None = None,
+        *,
+        update_rate: ArrayLike,
+        **columns: Any,
+    ) -> "Items":
+        """Items from weights, rescaled to sum to ``request_rate`` (β) if that is given.
+
+        Further keywords are those of :class:`Items`.
+        """
+        rates = validate.vector("items.popularity", popularity)
+        if request_rate is not None:
+            total = validate.number("items.request_rate", request_rate)
+            if rates.any():
+                rates = rates / rates.sum() * total
+            elif total > 0:
+                raise InputError(
+                    f"items.popularity is 0 for every item, so items.request_rate = {total:g} "
+                    "cannot be shared out. Give some item a positive weight."
+                )
+        return cls(rates, update_rate, **columns)
+
+    def __len__(self) -> int:
+        return len(self.request_rate)
+
+    def __repr__(self) -> str:
+        return f"<Items: {len(self):,} with a total request rate of {self.request_rate.sum():.6g}>"
+
+    def name(self, index: int) -> str:
+        """What files and the terminal call the item at ``index``."""
+        return str(index + 1) if self.names is None else self.names[index]
+
+
+def _checked_names(names: Any, count: int) -> tuple[str, ...]:
+    if not validate.is_list(names) or len(names) != count:
+        raise InputError(
+            f"items.names is {validate.shown(names)}. Give a list of {count:,} names, one an item."
+        )
+    texts = tuple(map(str, names))
+    # Sorting the hashes is several times quicker than building a set of a million strings.
+    hashes = np.sort(np.fromiter(map(hash, texts), np.int64, count))
+    if (hashes[1:] == hashes[:-1]).any():
+        seen: dict[str, int] = {}
+        for index, name in enumerate(texts):
+            if seen.setdefault(name, index) != index:
+                raise InputError(
+                    f"items.names has {validate.shown(name)} for both item {seen[name] + 1} and "
+                    f"item {index + 1}. Merge the two, or rename one."
+                )
+    return texts

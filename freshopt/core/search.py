@@ -1,0 +1,162 @@
+"""The record of a search: its options, its best policy and its best bound.
+
+A method is a function of one :class:`Search`. It offers policies and proves bounds as it goes, so
+a time limit or Ctrl-C loses nothing, and no method can report a cost of its own making.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from freshopt.core.errors import SolverError
+from freshopt.core.evaluate import Evaluation, evaluate
+from freshopt.core.policy import Policy
+from freshopt.core.problem import Problem
+from freshopt.core.solution import Conflict, Prices, Proof, Solution, Status
+
+#: A cost and a bound this close, relatively, differ only in how their sums were rounded.
+_SAME = 1e-13
+#: A bound further than this above a policy's cost is false, and an error.
+_CONTRADICTION = 1e-9
+
+
+class Progress(NamedTuple):
+    """Where a search stands; ``cost`` and ``gap`` are infinite until there is a policy."""
+
+    method: str
+    seconds: float
+    cost: float
+    lower_bound: float
+    gap: float
+
+
+class Search:
+    """What one method has found for one problem so far."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        method: str = "",
+        gap: float = 1e-6,
+        time_limit: float = 60.0,
+        solver: str | None = None,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> None:
+        self.problem = problem
+        self.method = method
+        self.target_gap = gap
+        self.solver = solver
+        self.progress = progress
+        self.started = time.monotonic()
+        self.deadline = self.started + time_limit
+        self.policy: Policy | None = None
+        self.evaluation: Evaluation | None = None
+        self.cost = math.inf
+        self.extra_cost = 0.0
+        self.bound = 0.0
+        self.proof: Proof = "certificate"
+        self.prices: Prices = {}
+        self.references: dict[str, float] = {}
+        self.conflict: Conflict | None = None
+        self.notes: list[str] = []
+        self.custom = False
+        self.interrupted = False
+        self._priced_bound = -math.inf
+
+    def inner(self, problem: Problem, *, gap: float, time_limit: float = math.inf) -> "Search":
+        """A separate search on a related problem, which ends no later than this one."""
+        seconds = min(time_limit, self.remaining)
+        return Search(problem, method=self.method, gap=gap, time_limit=seconds, solver=self.solver)
+
+    def offer(self, policy: Policy, extra_cost: float = 0.0) -> bool:
+        """Price a policy and keep it if it is the best yet. False if it is not allowed."""
+        evaluation = evaluate(self.problem, policy)
+        cost = evaluation.cost + extra_cost
+        if evaluation.broken or not math.isfinite(cost):
+            return False
+        if cost < self.cost:
+            vars(self).update(
+                policy=policy, evaluation=evaluation, cost=cost, extra_cost=extra_cost
+            )
+            self.report()
+        return True
+
+    def prove(self, bound: float, proof: Proof, prices: Prices | None = None) -> None:
+        """Record that no policy costs less than ``bound``; infinity means that none exists.
+
+        The prices that are kept are those which came with the highest bound.
+        """
+        if prices is not None and bound >= self._priced_bound:
+            self.prices, self._priced_bound = prices, bound
+        if bound > self.bound:
+            self.bound, self.proof = float(bound), proof
+            self.report()
+
+    def report(self) -> None:
+        """Tell whoever is watching where the search stands."""
+        if self.progress is not None:
+            seconds = time.monotonic() - self.started
+            self.progress(Progress(self.method, seconds, self.cost, self.bound, self.gap))
+
+    def contradicts(self, bound: float) -> bool:
+        """Whether the best policy shows ``bound`` to be false."""
+        return bound > self.cost + _CONTRADICTION * (abs(self.cost) + abs(self.extra_cost))
+
+    @property
+    def gap(self) -> float:
+        """(cost − bound)/cost, or infinity while there is no policy."""
+        if self.policy is None:
+            return math.inf
+        if self.cost - self.bound <= _SAME * abs(self.cost):
+            return 0.0
+        return (self.cost - self.bound) / abs(self.cost) if self.cost else math.inf
+
+    @property
+    def remaining(self) -> float:
+        """Seconds left."""
+        return max(0.0, self.deadline - time.monotonic())
+
+    @property
+    def infeasible(self) -> bool:
+        """Whether it is proven that no policy keeps the limits."""
+        return self.bound == math.inf
+
+    @property
+    def finished(self) -> bool:
+        """Whether to stop: the gap is proven, no policy exists, or time is up."""
+        return self.gap <= self.target_gap or self.infeasible or self.remaining == 0
+
+    def solution(self) -> Solution:
+        """The solution as it stands."""
+        if self.contradicts(self.bound):
+            raise SolverError(
+                f"Method {self.method} claims that no policy costs less than {self.bound!r}, but "
+                f"one costs {self.cost!r}. Trust neither; try another --method or --solver."
+            )
+        status: Status = "optimal" if self.gap <= self.target_gap else "feasible"
+        if self.policy is None:
+            status = "infeasible" if self.infeasible else "unknown"
+        bound = self.cost if self.gap == 0 else self.bound
+        solution = Solution(
+            problem=self.problem,
+            policy=self.policy,
+            status=status,
+            method=self.method,
+            cost=None if self.policy is None else self.cost,
+            lower_bound=bound if math.isfinite(bound) else None,
+            gap=self.gap if math.isfinite(self.gap) else None,
+            target_gap=self.target_gap,
+            seconds=time.monotonic() - self.started,
+            proof=self.proof if math.isfinite(bound) else None,
+            prices={} if self.policy is None else self.prices,
+            references=dict(self.references),
+            conflict=self.conflict,
+            notes=tuple(dict.fromkeys(self.notes)),
+            custom=self.custom,
+            extra_cost=self.extra_cost,
+            interrupted=self.interrupted,
+        )
+        vars(solution)["evaluation"] = self.evaluation  # spares a second pass over the items
+        return solution

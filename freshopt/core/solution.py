@@ -1,0 +1,179 @@
+"""A solution: a policy, its recomputed cost and a proven lower bound."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from freshopt.core.display import Block, Report, Table, figure, finite
+from freshopt.core.evaluate import Evaluation, evaluate
+from freshopt.core.policy import Policy
+from freshopt.core.problem import Problem
+
+Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+
+#: What a bound rests on. A ``certificate`` can be recomputed item by item from the prices alone
+#: (all zero if there are none); the others rest on a search of ours or on a solver's word.
+Proof = Literal["certificate", "search-tree", "solver"]
+
+#: The cost that one more unit of each limit saves; ``capacity`` has a list, one for each cache.
+Prices = Mapping[str, Any]
+
+_REFERENCES = {"ideal": "C*, any number of unlimited caches", "equal_split": "an equal split"}
+_MOST_ROWS = 12
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """Why a problem is infeasible.
+
+    Attributes:
+        limits: limits that cannot all be kept.
+        limit: the one of them that ``attainable`` refers to.
+        attainable: the nearest value of that limit which a known policy keeps.
+        bound: no policy keeps a value below this.
+    """
+
+    limits: tuple[str, ...]
+    limit: str
+    attainable: float | None
+    bound: float | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Report):
+    """The answer to a problem. It prints as a summary.
+
+    Attributes:
+        status: ``optimal`` if the gap asked for is proven; ``feasible`` if there is a policy but
+            the gap is wider; ``infeasible`` if none exists; ``unknown`` if none was found.
+        cost: Lemma 1's cost of ``policy``, plus ``extra_cost``.
+        lower_bound: no policy costs less.
+        gap: (cost − lower_bound)/cost.
+        target_gap: the gap that was asked for.
+        proof: what the bound rests on.
+        prices: the cost that one more unit of each limit saves, where known.
+        references: costs to compare with: ``ideal`` (C*) and ``equal_split``.
+        custom: whether it solves a user's own model, which ``problem`` describes only in part.
+        extra_cost: the value of the terms that the user added to the objective.
+        interrupted: whether Ctrl-C ended the search.
+    """
+
+    problem: Problem
+    policy: Policy | None
+    status: Status
+    method: str
+    cost: float | None
+    lower_bound: float | None
+    gap: float | None
+    target_gap: float
+    seconds: float
+    proof: Proof | None = None
+    prices: Prices = field(default_factory=dict)
+    references: Mapping[str, float] = field(default_factory=dict)
+    conflict: Conflict | None = None
+    notes: tuple[str, ...] = ()
+    custom: bool = False
+    extra_cost: float = 0.0
+    interrupted: bool = False
+
+    @cached_property
+    def evaluation(self) -> Evaluation | None:
+        """The policy's fetch and age costs, and its use of each limit."""
+        return None if self.policy is None else evaluate(self.problem, self.policy)
+
+    @property
+    def split(self) -> list[float] | None:
+        """Each cache's share of the requests."""
+        return None if self.policy is None else self.policy.split.tolist()
+
+    @property
+    def occupancy(self) -> int | None:
+        """How many copies are stored."""
+        return None if self.policy is None else self.policy.occupancy
+
+    @property
+    def binding(self) -> list[str]:
+        """The limits that are used up or have a positive price."""
+        return list(dict.fromkeys(row[0] for row in self._limit_rows() if row[-1]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields of ``solve --json``."""
+        parts = ("fetch_cost", "age_cost", "hit_ratio", "origin_rate")
+        return {
+            "status": self.status,
+            "method": self.method,
+            "cost": finite(self.cost),
+            "lower_bound": finite(self.lower_bound),
+            "gap": finite(self.gap),
+            "target_gap": self.target_gap,
+            "proof": self.proof,
+            **{name: finite(getattr(self.evaluation, name, None)) for name in parts},
+            "extra_cost": self.extra_cost,
+            "occupancy": self.occupancy,
+            "split": self.split,
+            "prices": dict(self.prices),
+            "binding": self.binding,
+            "references": dict(self.references),
+            "conflict": self.conflict and asdict(self.conflict),
+            "notes": list(self.notes),
+            "custom": self.custom,
+            "interrupted": self.interrupted,
+            "seconds": self.seconds,
+        }
+
+    def blocks(self) -> list[Block]:
+        status = self.status + (" (interrupted)" if self.interrupted else "")
+        rows = [("status", status), ("method", f"{self.method}, {self.seconds:.2f} s")]
+        if self.policy is None or self.evaluation is None or self.cost is None:
+            return [Table((), rows), *self.notes]
+        parts = self.evaluation
+        extra = f" + your terms {self.extra_cost:.6g}" if self.extra_cost else ""
+        made_of = f"fetch {parts.fetch_cost:.6g} + age {parts.age_cost:.6g}{extra}"
+        shares = ", ".join(f"{share:.4g}" for share in self.policy.split[:8])
+        width, cached = len(self.policy.split), np.count_nonzero(self.policy.copies)
+        rows += [
+            ("cost", f"{figure(self.cost)} ({made_of})"),
+            ("lower bound", f"{figure(self.lower_bound)} (by {self.proof or 'nothing'})"),
+            ("gap", f"{figure(self.gap, 2)} (asked for {self.target_gap:g})"),
+            ("caches", f"{width:,} with shares {shares}{', ...' if width > 8 else ''}"),
+            ("stored", f"{parts.occupancy:,} copies of {cached:,} items"),
+            ("hit ratio", f"{parts.hit_ratio:.2%} of requests"),
+        ]
+        tables = [Table((), rows), self._reference_table(self.cost), self._limit_table()]
+        return [*(table for table in tables if table.rows), *self.notes]
+
+    def _reference_table(self, cost: float) -> Table:
+        rows = [
+            (_REFERENCES.get(key, key), figure(other), f"{100 * (cost / other - 1):+.3g}%")
+            if other > 0
+            else (_REFERENCES.get(key, key), figure(other), "-")
+            for key, other in self.references.items()
+        ]
+        return Table(("compared with", "its cost", "this policy"), rows)
+
+    def _limit_rows(self) -> list[tuple[str, str, float, float, float | None, bool]]:
+        rows = []
+        for name, used in (self.evaluation.usage if self.evaluation else {}).items():
+            allowed = np.ravel(self.problem.active_limits[name])
+            prices = np.ravel(self.prices[name]) if name in self.prices else None
+            for k, value in enumerate(np.ravel(used)):
+                price = None if prices is None else float(prices[k])
+                binds = bool(price or value >= allowed[k] * (1 - 1e-6))
+                label = f"{name} {k + 1}" if np.ndim(used) else name
+                rows.append((name, label, value, allowed[k], price, binds))
+        return rows
+
+    def _limit_table(self) -> Table:
+        every = self._limit_rows()
+        rows = [
+            (label, figure(used), figure(allowed), figure(price, 4), "yes" if binds else "no")
+            for _, label, used, allowed, price, binds in every
+        ]
+        if len(rows) > _MOST_ROWS:
+            hidden = every[_MOST_ROWS // 2 : -_MOST_ROWS // 2]
+            more = (f"({len(hidden):,} more)", "", "", "", f"{sum(r[-1] for r in hidden):,} do")
+            rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [more]
+        return Table(("limit", "used", "allowed", "one more saves", "binds"), rows)

@@ -1,0 +1,112 @@
+"""Turn a user's numbers into checked floats and read-only arrays."""
+
+import numbers
+import reprlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from freshopt.core.ceilings import MAX_MAGNITUDE
+from freshopt.core.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+
+def shown(value: object) -> str:
+    """A value as an error message quotes it: short, and free of NumPy's wrappers."""
+    if isinstance(value, int) and abs(value) > 10**300:
+        return "a number of over 300 digits"
+    return reprlib.repr(value.tolist() if isinstance(value, np.generic) else value)
+
+
+def number(place: str, value: Any) -> float:
+    """A finite number that is not negative."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{place} is {shown(value)}, which is not a number. Give one such as 0.5.")
+    if not 0 <= value <= MAX_MAGNITUDE:  # type: ignore[operator]
+        raise InputError(
+            f"{place} is {shown(value)}. Give a finite number from 0 to {MAX_MAGNITUDE:g}."
+        )
+    return float(value) + 0.0  # adding zero turns -0.0 into 0.0
+
+
+def whole(place: str, value: Any, most: int, least: int = 1) -> int:
+    """A whole number within bounds; ``1e6`` counts as one."""
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real and least <= value <= most and value == int(value)):
+        raise InputError(
+            f"{place} is {shown(value)}. Give a whole number from {least} to {most:,}."
+        )
+    return int(value)
+
+
+def is_list(value: object) -> bool:
+    """Whether a value is several things rather than one."""
+    if isinstance(value, str | bytes | dict | set):
+        return False
+    return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+
+
+def vector(place: str, values: Any, unit: str = "item") -> Floats:
+    """A private, read-only copy of a non-empty list of finite numbers, none negative."""
+    if not is_list(values) or len(values) == 0:
+        raise InputError(f"{place} is {shown(values)}. Give a list with a number for each {unit}.")
+    if hasattr(values, "dtype"):
+        values = np.asarray(values)
+        plain = values.dtype.kind in "iuf" and values.ndim == 1
+    else:
+        plain = set(map(type, values)) <= {float}
+    if not plain:
+        values = [number(f"{place} ({unit} {n + 1})", value) for n, value in enumerate(values)]
+    array: Floats = np.add(values, 0.0, dtype=np.float64)
+    if not (array.min() >= 0 and array.max() <= MAX_MAGNITUDE):
+        first = int(np.argmin((array >= 0) & (array <= MAX_MAGNITUDE)))
+        number(f"{place} ({unit} {first + 1})", array[first])
+    return read_only(array)
+
+
+def one_or_each(place: str, values: Any, count: int, unit: str = "item") -> Floats:
+    """``count`` numbers from a list of that length, or from one number, which takes no memory."""
+    if not is_list(values):
+        return np.broadcast_to(number(place, values), count)
+    if len(values) != count:
+        raise InputError(
+            f"{place} has {len(values):,} values for {count:,} {unit}s: {shown(values)}. "
+            f"Give one number, or one for each {unit}."
+        )
+    if isinstance(values, np.ndarray) and values.strides == (0,):
+        return np.broadcast_to(number(place, values[0]), count)
+    return vector(place, values, unit)
+
+
+def shares(place: str, values: Any) -> Floats:
+    """Shares scaled to sum to 1, from a list that sums to 1 or to 100 up to typed rounding."""
+    array = vector(place, values, "cache")
+    total = float(array.sum())
+    if abs(total - 1) <= 1e-14:
+        return array  # so that saving and loading a split never changes it
+    if not any(abs(total - full) <= _rounding(array, full) for full in (1, 100)):
+        raise InputError(
+            f"{place} is {shown(array.tolist())}, which adds up to {total:.10g}. "
+            "Give shares that add up to 1 or to 100."
+        )
+    return read_only(array / total)
+
+
+def _rounding(array: Floats, full: int) -> float:
+    """How far from ``full`` the typed digits can explain a sum to be: at most 2%."""
+    coarsest = 2 if full == 1 else 0
+    for digits in range(coarsest, 8):
+        if np.allclose(array, np.round(array, digits), rtol=1e-12, atol=0):
+            # Two thirds of a digit each allows for cutting 0.1666 off at 0.166.
+            return min(len(array) * 10.0**-digits * 2 / 3, 0.02 * full) * (1 + 1e-9)
+    return 1e-6 * full
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """The same array, locked against writes."""
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,1 @@
+"""Problem files, catalogues, request logs, solutions and plans."""

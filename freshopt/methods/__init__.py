@@ -1,0 +1,1 @@
+"""Which method applies to which problem, and ``solve``."""
