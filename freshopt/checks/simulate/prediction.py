@@ -1,0 +1,67 @@
+"""Lemma 1's side of the comparison. No measured figure depends on anything here."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from freshopt.checks.simulate.system import unit_costs
+from freshopt.core.cost import mean_age, ratio
+from freshopt.core.evaluate import evaluate
+from freshopt.core.policy import Policy
+from freshopt.core.problem import Problem
+from freshopt.core.solution import Solution
+from freshopt.core.validate import Floats
+
+
+def predict(problem: Problem, policy: Policy) -> dict[str, float]:
+    """The figures that a simulation measures, by Lemma 1."""
+    parts = evaluate(problem, policy)
+    hit_rate = problem.items.request_rate * policy.hit_ratio
+    served = hit_rate > 0
+    total_age = (hit_rate[served] * _ages(problem, policy)[served]).sum()
+    return {
+        "cost": parts.cost,
+        "fetch_cost": parts.fetch_cost,
+        "age_cost": parts.age_cost,
+        "hit_ratio": parts.hit_ratio,
+        "mean_age": float(ratio(total_age, hit_rate.sum())),
+    }
+
+
+def caveats(solution: Solution, predicted: dict[str, float]) -> Iterator[str]:
+    """Why the prediction is not the solution's own cost, or is not finite."""
+    if solution.extra_cost:
+        yield f"Your own terms of the objective, {solution.extra_cost:.6g}, are not simulated."
+    if solution.cost is not None and not math.isclose(
+        solution.cost, predicted["cost"] + solution.extra_cost, rel_tol=1e-9
+    ):
+        yield (
+            f"The solution states a cost of {solution.cost:.9g}, which is not that of its policy. "
+            "The prediction here is recomputed from the policy."
+        )
+    if math.isinf(predicted["mean_age"]):
+        yield (
+            "An item that changes is in every cache, so it is never refreshed. It starts fresh "
+            "here, and its age grows with the length of the run."
+        )
+
+
+def rare_cost(problem: Problem, policy: Policy, dearer_than: float, run_time: float) -> float:
+    """The cost per unit time that comes in single events dearer than a given sum.
+
+    An event is a miss, or a stale spell: the hits between an update and the next refresh or the
+    end of a run.
+    """
+    fetch_cost, age_cost = unit_costs(problem)
+    hit, miss = policy.hit_ratio, policy.miss_ratio
+    stale = (problem.a > 0) & (hit > 0) & (miss > 0)
+    with np.errstate(over="ignore"):
+        hits = np.minimum(ratio(hit, miss), problem.items.request_rate * hit * run_time)[stale]
+        spell = age_cost[stale] * np.maximum(1, _ages(problem, policy)[stale]) * np.maximum(1, hits)
+    by_age = ratio(problem.a * hit, miss)[stale][spell > dearer_than].sum()
+    return float(by_age + (problem.b * miss)[fetch_cost > dearer_than].sum())
+
+
+def _ages(problem: Problem, policy: Policy) -> Floats:
+    return mean_age(problem.items.request_rate, problem.items.update_rate, policy.miss_ratio)
