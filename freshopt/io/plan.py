@@ -1,0 +1,42 @@
+"""The plan: a table of the cached items and the caches that hold them."""
+
+import polars as pl
+
+from freshopt.core.cost import mean_age
+from freshopt.core.errors import InputError
+from freshopt.core.solution import Solution
+from freshopt.core.validate import shown
+from freshopt.io.atomic import PathLike
+from freshopt.io.placement import cached_items
+from freshopt.io.table_output import write_table
+
+
+def write_plan(solution: Solution, path: PathLike) -> None:
+    """Save ``item``, ``caches``, ``hit_ratio`` and ``mean_age`` for each cached item.
+
+    The name's ending chooses CSV, TSV or Parquet. A mean age that is not finite is left empty.
+    """
+    if not isinstance(solution, Solution):
+        raise InputError(f"{shown(solution)} is not a solution. Give what freshopt.solve returns.")
+    policy, items = solution.policy, solution.problem.items
+    if policy is None:
+        raise InputError(
+            f"There is no plan to write to {path}: the status is {solution.status}, with no "
+            "policy. Loosen the limits, or allow more time."
+        )
+    cached = cached_items(policy)
+    held = cached["index"].to_numpy()
+    names = cached["index"] + 1
+    if items.names is not None:
+        texts = (items.names[n].encode(errors="backslashreplace") for n in held.tolist())
+        names = pl.Series(list(texts), dtype=pl.Binary)
+    ages = mean_age(items.request_rate[held], items.update_rate[held], policy.miss_ratio[held])
+    plan = pl.DataFrame(
+        {
+            "item": names.cast(pl.String),
+            "caches": cached["caches"],
+            "hit_ratio": policy.hit_ratio[held],
+            "mean_age": pl.Series(ages).replace(float("inf"), None),
+        }
+    )
+    write_table(plan, path)

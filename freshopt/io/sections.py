@@ -1,0 +1,162 @@
+"""A problem as plain sections of keys, which problem files and solution files both hold."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from freshopt.core.caches import Caches
+from freshopt.core.errors import InputError, suggestion
+from freshopt.core.items import Items
+from freshopt.core.problem import Limits, Problem
+from freshopt.core.validate import Floats, is_list, shown
+from freshopt.io.catalogue_options import CatalogueOptions
+
+Sections = dict[str, dict[str, Any]]
+
+CATALOGUE_OPTIONS = tuple(field.name for field in fields(CatalogueOptions))
+#: The keys of ``[items]`` that belong to one source of items; the first names the source.
+SOURCES = {
+    "zipf": ("zipf", "count"),
+    "popularity": ("popularity",),
+    "file": ("file", *CATALOGUE_OPTIONS),
+}
+_COLUMNS = ("update_rate", "size", "fetch_cost", "age_cost")
+KEYS = {
+    "items": (
+        *("count", "zipf", "popularity", "file", "request_rate"),
+        *(*_COLUMNS, "names", *CATALOGUE_OPTIONS),
+    ),
+    "costs": ("fetch", "age"),
+    "caches": tuple(field.name for field in fields(Caches)),
+    "limits": tuple(field.name for field in fields(Limits)),
+}
+_EVERY_KEY = [f"{section}.{key}" for section, keys in KEYS.items() for key in keys]
+
+
+def folded(word: str) -> str:
+    """A key in lower case, with underscores for its spaces and hyphens."""
+    return re.sub(r"[\s_-]+", "_", word.strip().lower())
+
+
+def check_key(key: str) -> str:
+    """The canonical spelling of ``section.key``, or an error that suggests one."""
+    if not isinstance(key, str):
+        raise InputError(f"{shown(key)} is not a key. Give one such as 'caches.count'.")
+    section, _, name = (folded(part) for part in key[:200].rpartition("."))
+    if name in KEYS.get(section, ()):
+        return f"{section}.{name}"
+    if homes := [f"'{home}.{name}'" for home, keys in KEYS.items() if name in keys]:
+        remedy = f"Did you mean {' or '.join(homes)}?"
+    elif section in KEYS:
+        remedy = suggestion(name, KEYS[section])
+    else:
+        remedy = suggestion(f"{section}.{name}", _EVERY_KEY)
+    raise InputError(f"{shown(key)} is not a key of a problem. {remedy}")
+
+
+def checked_sections(document: Mapping[str, Any]) -> Sections:
+    """Every section, with its keys spelt canonically. An unknown or repeated key is refused."""
+    sections: Sections = {section: {} for section in KEYS}
+    for title, table in document.items():
+        if folded(title) not in KEYS:
+            if isinstance(table, dict):
+                remedy = suggestion(folded(title[:200]), KEYS)
+                raise InputError(f"{shown(title)} is not a section of a problem. {remedy}")
+            section, _, key = check_key(title).partition(".")
+            raise InputError(f"{shown(title)} is outside a section. Put {key} under [{section}].")
+        if not isinstance(table, dict):
+            raise InputError(
+                f"{title} is {shown(table)}. Write [{folded(title)}] once, with its keys below it."
+            )
+        for typed, value in table.items():
+            section, _, key = check_key(f"{title}.{typed}").partition(".")
+            if key in sections[section]:
+                raise InputError(f"{section}.{key} is set twice, once as {typed!r}. Keep one.")
+            sections[section][key] = value
+    return sections
+
+
+def sources_of(keys: Mapping[str, Any]) -> list[str]:
+    """The sources of items that some keys of ``[items]`` ask for."""
+    return [
+        source
+        for source in SOURCES
+        if keys.get(source) is not None or (source == "zipf" and keys.get("count") is not None)
+    ]
+
+
+def build_items(keys: Mapping[str, Any]) -> Items:
+    """The items that the keys of ``[items]`` describe."""
+    source = _only_source(keys)
+    given = {key: value for key, value in keys.items() if key != source}
+    if source == "file":
+        from freshopt.io.catalogue import read_catalogue
+
+        return read_catalogue(keys["file"], **given)
+    needed = ("count", "zipf", "request_rate") if source == "zipf" else ()
+    if missing := [f"items.{key}" for key in (*needed, "update_rate") if key not in keys]:
+        raise InputError(f"[items] lacks {' and '.join(missing)}. Give a number for each.")
+    if is_list(names := keys.get("names")) and not set(map(type, names or ())) <= {str, int}:
+        raise InputError(f"items.names is {shown(names)}. Give each name in quotes.")
+    if source == "zipf":
+        return Items.zipf(exponent=keys["zipf"], **given)
+    return Items.from_popularity(keys["popularity"], **given)
+
+
+def build_problem(sections: Sections, items: Items | None = None) -> Problem:
+    """The problem that checked sections describe, with ``items`` if they are already built."""
+    caches, limits = Caches(**sections["caches"]), Limits(**sections["limits"])
+    costs = {f"{key}_cost": value for key, value in sections["costs"].items()}
+    if items is None:
+        items = build_items(sections["items"])
+    return Problem(items, caches=caches, limits=limits, **costs)
+
+
+def sections_of(problem: Problem) -> Sections:
+    """Sections from which :func:`build_problem` makes the same problem, to the last bit."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"{shown(problem)} is not a problem. Give a freshopt.Problem.")
+    items = problem.items
+    keys: dict[str, Any] = {"popularity": items.request_rate}
+    if law := items.law:
+        keys = {"count": len(items), "zipf": law.exponent, "request_rate": law.request_rate}
+    keys |= {key: _one_or_each(getattr(items, key)) for key in _COLUMNS}
+    if np.ndim(keys["size"]) == 0 and keys["size"] == 1:
+        del keys["size"]
+    sections: Sections = {
+        "items": {**keys, "names": items.names},
+        "costs": {"fetch": problem.fetch_cost, "age": problem.age_cost},
+        "caches": {key: getattr(problem.caches, key) for key in KEYS["caches"]},
+        "limits": {key: getattr(problem.limits, key) for key in KEYS["limits"]},
+    }
+    if problem.kind == "given":
+        del sections["caches"]["count"]
+    return {
+        section: {key: value for key, value in table.items() if value is not None}
+        for section, table in sections.items()
+    }
+
+
+def _one_or_each(values: Floats | None) -> Floats | float | None:
+    return float(values[0]) if values is not None and values.min() == values.max() else values
+
+
+def _only_source(keys: Mapping[str, Any]) -> str:
+    sources = sources_of(keys)
+    if len(sources) != 1:
+        named = [key for key in ("count", *SOURCES) if key in keys]
+        found = ", ".join(f"items.{key} = {shown(keys[key])}" for key in named)
+        raise InputError(
+            f"[items] has {found or 'no source of items'}. Give exactly one source: count with "
+            "zipf, or popularity, or file."
+        )
+    foreign = ("names",) if sources == ["file"] else CATALOGUE_OPTIONS
+    if key := next((key for key in foreign if key in keys), None):
+        role = "cannot go with" if key == "names" else "only applies to"
+        raise InputError(
+            f"items.{key} is {shown(keys[key])}, but it {role} items.file. Remove it."
+        )
+    return sources[0]

@@ -1,0 +1,203 @@
+"""Solution files: one JSON object with the claims, the whole problem and the placement."""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, get_args
+
+import numpy as np
+
+from freshopt.core import validate
+from freshopt.core.errors import InputError
+from freshopt.core.policy import Policy
+from freshopt.core.problem import Problem
+from freshopt.core.solution import Conflict, Proof, Solution, Status
+from freshopt.core.validate import shown
+from freshopt.io.atomic import PathLike, replacing
+from freshopt.io.placement import placement_runs, placement_words
+from freshopt.io.problem_file import check_format
+from freshopt.io.sections import build_problem, checked_sections, sections_of
+from freshopt.io.text import read_text
+
+FORMAT = 1
+
+_AGAIN = "Write the file again with solve -o."
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1.7e308
+
+
+def _is_list_of(test: Callable[[Any], bool], value: Any) -> bool:
+    return isinstance(value, list) and all(map(test, value))
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str)
+
+
+def _is_figure(value: Any) -> bool:
+    return value is None or _is_number(value)
+
+
+def _is_conflict(value: Any) -> bool:
+    return (
+        isinstance(value, dict)
+        and _is_list_of(_is_text, value.get("limits"))
+        and _is_text(value.get("limit"))
+        and all(_is_figure(value.get(key)) for key in ("attainable", "bound"))
+    )
+
+
+def _is_named(test: Callable[[Any], bool], value: Any) -> bool:
+    return isinstance(value, dict) and all(map(test, value.values()))
+
+
+#: The shape of each field. Whether its value is true is for the checker to say.
+_Shapes = dict[str, tuple[Callable[[Any], bool], str]]
+_REQUIRED: _Shapes = {
+    "problem": (lambda value: isinstance(value, dict), "the sections of a problem"),
+    "placement": (lambda value: isinstance(value, dict | None), "an object or null"),
+    "split": (lambda value: isinstance(value, list | None), "a list or null"),
+    "status": (lambda value: value in get_args(Status), " or ".join(get_args(Status))),
+    "method": (_is_text, "a name"),
+    **dict.fromkeys(["cost", "lower_bound", "gap"], (_is_figure, "a number or null")),
+    **dict.fromkeys(["target_gap", "seconds"], (_is_number, "a number")),
+}
+_OPTIONAL: _Shapes = {
+    "proof": (lambda value: value in (None, *get_args(Proof)), " or ".join(get_args(Proof))),
+    "prices": (
+        lambda value: _is_named(lambda p: _is_figure(p) or _is_list_of(_is_number, p), value),
+        "numbers by limit",
+    ),
+    "references": (lambda value: _is_named(_is_figure, value), "numbers by name"),
+    "conflict": (lambda value: value is None or _is_conflict(value), "a conflict or null"),
+    "notes": (lambda value: _is_list_of(_is_text, value), "a list of sentences"),
+    "extra_cost": (_is_number, "a number"),
+    **dict.fromkeys(["custom", "interrupted"], (lambda v: isinstance(v, bool), "true or false")),
+}
+
+
+def write_solution(solution: Solution, path: PathLike) -> None:
+    """Save a solution with all that ``check`` and ``simulate`` need, its problem included."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"{shown(solution)} is not a solution. Give what freshopt.solve returns.")
+    record = {
+        "format": FORMAT,
+        **solution.to_dict(),
+        "problem": {name: keys for name, keys in sections_of(solution.problem).items() if keys},
+    }
+    placement = solution.policy and placement_words(solution.policy)
+    # A lone surrogate in a name becomes \udXXX, which is also how JSON spells it.
+    with replacing(path) as draft, draft.open("w", 1 << 20, "utf-8", "backslashreplace") as file:
+        file.write("{\n")
+        for key, value in record.items():
+            file.writelines([f'  "{key}": ', *_json(value, "  "), ",\n"])
+        entries = json.dumps(placement, separators=(",\n    ", ": "))
+        entries = f"{{\n    {entries[1:-1]}\n  }}" if placement else entries
+        file.write(f'  "placement": {entries}\n}}\n')
+
+
+def read_solution(path: PathLike) -> Solution:
+    """A saved solution, with its claims as they are stored; ``check`` says if they are true."""
+    return read_solution_record(path)[0]
+
+
+def read_solution_record(path: PathLike) -> tuple[Solution, dict[str, Any]]:
+    """A saved solution and the file's JSON object, which has the derived claims too."""
+    text = read_text(path)
+    try:
+        record = _parse(text)
+        return _solution(record), record
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _json(value: Any, indent: str) -> Iterator[str]:
+    """JSON with a line for each key of an object, however long its list is."""
+    if isinstance(value, Mapping) and value:
+        for index, (key, inner) in enumerate(value.items()):
+            yield f"{',' if index else '{'}\n{indent}  {json.dumps(key)}: "
+            yield from _json(inner, indent + "  ")
+        yield f"\n{indent}}}"
+    elif isinstance(value, float) and not math.isfinite(value):
+        yield "null"
+    else:
+        plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        yield json.dumps(plain, ensure_ascii=False, allow_nan=False)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        record = json.loads(text, object_pairs_hook=_without_repeats)
+    except InputError:
+        raise
+    except RecursionError:
+        raise InputError(f"Lists or objects are nested too deeply. {_AGAIN}") from None
+    except ValueError as error:
+        raise InputError(f"This is not JSON, as a solution file is: {error}. {_AGAIN}") from None
+    if not isinstance(record, dict) or "format" not in record:
+        raise InputError(
+            "This is not a solution file: it has no format. What --json prints lacks the problem "
+            "and the placement; save a solution with solve -o."
+        )
+    check_format(record["format"], FORMAT)
+    return record
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """An object in which a reader cannot see one value and the checker another."""
+    if len(merged := dict(pairs)) < len(pairs):
+        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise InputError(f"{shown(key)} appears twice in one object. Keep one.")
+    return merged
+
+
+def _solution(record: dict[str, Any]) -> Solution:
+    claims = {}
+    for key, (fits, shape) in (_REQUIRED | _OPTIONAL).items():
+        if key in record:
+            claims[key] = record[key]
+            if not fits(record[key]):
+                raise InputError(f"{key} is {shown(record[key])}, where {shape} belongs. {_AGAIN}")
+        elif key in _REQUIRED:
+            raise InputError(f"The field {key!r} is missing. {_AGAIN}")
+    problem = _problem(claims.pop("problem"))
+    policy = _policy(problem, claims.pop("split"), claims.pop("placement"))
+    for key in ("prices", "references"):
+        claims[key] = {k: value for k, value in claims.get(key, {}).items() if value is not None}
+    _check_prices(problem, policy, claims["prices"])
+    if found := claims.get("conflict"):
+        figures = found.get("attainable"), found.get("bound")
+        claims["conflict"] = Conflict(tuple(found["limits"]), found["limit"], *figures)
+    claims["notes"] = tuple(claims.get("notes", ()))
+    return Solution(problem, policy, **claims)
+
+
+def _problem(document: dict[str, Any]) -> Problem:
+    sections = checked_sections(document)
+    if "file" in sections["items"]:
+        raise InputError(f"items.file is set, but a solution holds its own items. {_AGAIN}")
+    return build_problem(sections)
+
+
+def _policy(problem: Problem, split: Any, placement: dict[str, Any] | None) -> Policy | None:
+    if split is None and placement is None:
+        return None
+    if split is None or placement is None:
+        raise InputError(f"Only one of split and placement is null. {_AGAIN}")
+    shares, count = validate.shares("split", split), len(problem.items)
+    return Policy.from_runs(shares, count, *placement_runs(placement, count, len(shares)))
+
+
+def _check_prices(problem: Problem, policy: Policy | None, prices: dict[str, Any]) -> None:
+    """A limit on each cache has a price for each; any other has one."""
+    width = 0 if policy is None else len(policy.split)
+    for name, limit in problem.active_limits.items():
+        if name not in prices:
+            continue
+        price, listed = prices[name], validate.is_list(limit)
+        if isinstance(price, list) != listed or (listed and len(price) < width):
+            shape = f"a list of {width:,} numbers" if listed else "one number"
+            raise InputError(f"prices.{name} is {shown(price)}, where {shape} belongs. {_AGAIN}")
