@@ -156,7 +156,5 @@ def _only_source(keys: Mapping[str, Any]) -> str:
     foreign = ("names",) if sources == ["file"] else CATALOGUE_OPTIONS
     if key := next((key for key in foreign if key in keys), None):
         role = "cannot go with" if key == "names" else "only applies to"
-        raise InputError(
-            f"items.{key} is {shown(keys[key])}, but it {role} items.file. Remove it."
-        )
+        raise InputError(f"items.{key} is {shown(keys[key])}, but it {role} items.file. Remove it.")
     return sources[0]

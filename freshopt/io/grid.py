@@ -1,0 +1,61 @@
+"""A table as it was found: a header, and columns of cells that are not yet interpreted."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import polars as pl
+
+from freshopt.core.ceilings import MAX_ITEMS
+from freshopt.core.errors import InputError
+from freshopt.io.ceilings import MAX_COLUMNS
+
+#: How many of a catalogue's columns a row would name if it were the header.
+HeaderScore = Callable[[Sequence[str]], int]
+
+
+class Cells(NamedTuple):
+    """One column. A cell has text, or a number that the source itself typed, or neither."""
+
+    text: pl.Series
+    number: pl.Series
+
+    @classmethod
+    def of(cls, values: pl.Series) -> "Cells":
+        """The cells of a series of text or of numbers."""
+        if values.dtype == pl.String:
+            return cls(values, pl.repeat(None, len(values), dtype=pl.Float64, eager=True))
+        return cls(pl.repeat(None, len(values), dtype=pl.String, eager=True), values)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table from any source.
+
+    Attributes:
+        place: what messages call it.
+        header: the titles of its columns.
+        first_row: the number of the row below the header, as a spreadsheet would show it.
+        column: the cells below a title, by its index.
+        separator: what parts the cells, if the source is text.
+    """
+
+    place: str
+    header: Sequence[str]
+    first_row: int
+    column: Callable[[int], Cells]
+    separator: str | None = None
+
+
+def header_rank(row: Sequence[str], score: HeaderScore) -> tuple[int, int]:
+    """The first row with the highest rank is the header. What is above it is a title."""
+    return score(row), min(sum(bool(cell.strip()) for cell in row), 2)
+
+
+def check_size(place: str, rows: int, columns: int) -> None:
+    """Refuse a table beyond the ceilings."""
+    if rows > MAX_ITEMS or columns > MAX_COLUMNS:
+        raise InputError(
+            f"{place} has {rows:,} rows and {columns:,} columns, and a catalogue may have "
+            f"{MAX_ITEMS:,} and {MAX_COLUMNS:,}. Leave out other columns and the rarest items."
+        )

@@ -1,0 +1,100 @@
+"""Keep rows of totals out of a catalogue."""
+
+import numpy as np
+import polars as pl
+
+from freshopt.core.errors import InputError
+from freshopt.core.validate import Bools, Floats, Ints, shown
+from freshopt.io.headers import NEEDED
+from freshopt.io.text import notify
+
+_WORDS = (
+    r"(?:grand|sub)?[ -]?totals?|sum|overall|average|all(?: items)?|σ|∑|totale?|totaal|totalt"
+    r"|(?:gesamt|zwischen)?summe|(?:ins)?gesamt|(?:gesamt)?ergebnis|somme|suma|summa|razem"
+    r"|итого|всего|合计|合計|总计|総計"
+)
+#: Such as "Total", "TOTAL:", "Total (12 items)", "Total général" and "Images subtotal".
+_LABEL = rf"(?i)^[\s*=-]*(?:(?:{_WORDS})(?:[\s*=:-]*$|:|\s)|.*\s(?:sub)?total\s*$)"
+_ASK = "Set items.totals to 'skip' if it is a total, or to 'keep' if it is an item."
+#: With fewer items above it, a row that merely equals their sum is likely a coincidence.
+_FEWEST_ADDED = 3
+
+
+def is_labelled_total(label: pl.Expr) -> pl.Expr:
+    """Whether a label is only a word such as "Total"."""
+    return label.str.contains(rf"(?i)^[\s*=-]*(?:{_WORDS})[\s*=:-]*(?:\(.*\))?$").fill_null(False)
+
+
+def without_totals(rows: pl.DataFrame, place: str, skip: bool) -> pl.DataFrame:
+    """The rows that are items. A row that may be a total is dropped, kept or refused aloud.
+
+    ``rows`` has the columns ``row``, ``label``, ``request_rate`` and perhaps ``update_rate``.
+    """
+    suspects = rows["label"].str.contains(_LABEL).arg_true().to_numpy()
+    if len(suspects):
+        rows = _without_labelled(rows, suspects, place)
+    rates = _rates(rows)
+    for index in (len(rows) - 1, 0) if len(rows) > 2 else ():
+        if not all(_adds_up(r[index], np.nansum(r) - r[index], 1e-9) for r in rates):
+            continue
+        unnamed = rows["label"][index] is None and rows["label"].null_count() == 1
+        added = np.count_nonzero(rates[0]) - 1
+        # Counts that fall by halves start with the sum of the rest, so the first needs a blank.
+        if unnamed or (index and added >= _FEWEST_ADDED):
+            described = f"{_row(rows, index, place)} is the sum of the other rows"
+            if not (unnamed or skip):
+                raise InputError(f"{described}. {_ASK}")
+            notify(f"{described}, and was left out.")
+            return rows.filter(pl.col("row") != rows["row"][index])
+    return rows
+
+
+def _without_labelled(rows: pl.DataFrame, suspects: Ints, place: str) -> pl.DataFrame:
+    """A label is not enough, as a page may be called "Total Recall": the figure must be a sum."""
+    plain = rows[suspects].select(is_labelled_total(pl.col("label"))).to_series().to_numpy()
+    sums = [_is_sum(rates, suspects, plain) for rates in _rates(rows)]
+    is_sum = np.all(sums, axis=0) & (rows["request_rate"].to_numpy()[suspects] > 0)
+    for index in suspects[plain & ~is_sum][::-1][:3].tolist():
+        if index == len(rows) - 1 and index:
+            raise InputError(
+                f"{_row(rows, index, place)} looks like a total, but is not the sum of the "
+                f"other rows. {_ASK}"
+            )
+        notify(f"{_row(rows, index, place)} is not a sum, and was taken for an item. {_ASK}")
+    if not is_sum.any():
+        return rows
+    totals = suspects[is_sum]
+    more = f", as were {len(totals) - 1:,} more such rows" if len(totals) > 1 else ""
+    notify(
+        f"{_row(rows, int(totals[0]), place)} is a total and was left out{more}. "
+        "If it is an item, set items.totals to 'keep'."
+    )
+    return rows.filter(~pl.int_range(pl.len()).is_in(totals.tolist()))
+
+
+def _rates(rows: pl.DataFrame) -> list[Floats]:
+    return [rows[role].to_numpy() for role in NEEDED if role in rows]
+
+
+def _is_sum(rates: Floats, suspects: Ints, plain: Bools) -> Bools:
+    """Whether each suspect is the sum of all items, as rounded for show, or of its section."""
+    own, others = rates[suspects], np.nan_to_num(rates)
+    wordy = np.where(plain, 0, others[suspects])
+    others[suspects] = 0
+    running = np.cumsum(others)
+    section = np.diff(running[suspects], prepend=0)
+    return (
+        _adds_up(own, running[-1], 5e-3)
+        | _adds_up(own, running[-1] + wordy.sum() - wordy, 5e-3)
+        | (_adds_up(own, section, 1e-9) & (np.diff(suspects, prepend=-1) > 2))
+    )
+
+
+def _adds_up(value: Floats, total: Floats, tolerance: float) -> Bools:
+    """An empty cell passes, as people total only some columns."""
+    return np.isnan(value) | (np.abs(value - total) <= tolerance * np.abs(total))
+
+
+def _row(rows: pl.DataFrame, index: int, place: str) -> str:
+    label = rows["label"][index]
+    return f"{place}, row {rows['row'][index]}{'' if label is None else f' ({shown(label)})'},"
