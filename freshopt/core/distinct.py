@@ -1,0 +1,39 @@
+"""Find the items that are alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from freshopt.core.validate import Floats, Ints
+
+
+class Distinct(NamedTuple):
+    """For each distinct row, its first place and its count; for each row, which one it is."""
+
+    first: Ints
+    counts: Ints
+    inverse: Ints
+
+
+def distinct_rows(*columns: Floats) -> Distinct:
+    """Merge equal rows, in order of first appearance.
+
+    Rows are sorted by a hash, which is several times quicker than by every column. Neighbours are
+    then compared in full, so a collision can only leave equal rows unmerged.
+    """
+    count = len(columns[0])
+    varying = [column for column in columns if (column != column[:1]).any()]
+    key = np.zeros(count, np.uint64)
+    for column in varying:
+        key = (key ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(29)
+    order = np.argsort(key)
+    new = np.arange(count) == 0
+    for column in varying:
+        ordered = column[order]
+        new[1:] |= ordered[1:] != ordered[:-1]
+    leader = np.empty(count, np.int64)
+    leader[order] = np.minimum.reduceat(order, np.flatnonzero(new))[np.cumsum(new) - 1]
+    leads = leader == np.arange(count)
+    inverse = (np.cumsum(leads) - 1)[leader]
+    return Distinct(np.flatnonzero(leads), np.bincount(inverse), inverse)

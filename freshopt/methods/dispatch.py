@@ -1,0 +1,131 @@
+"""``solve``: pick a method, run it, and keep its best policy whatever stops it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from freshopt.algorithms.groups import candidates
+from freshopt.core import validate
+from freshopt.core.errors import InputError, suggestion
+from freshopt.core.problem import Problem
+from freshopt.core.search import Progress, Search
+from freshopt.core.solution import Solution
+from freshopt.methods import models
+from freshopt.methods.explain import explain
+from freshopt.methods.table import METHODS, Method, applicable
+
+#: ``auto`` hands a gap that its method left open to ``mip``, up to this many binaries.
+_SMALL_MODEL = 2000
+
+
+def solve(
+    problem: Problem | Any,
+    *,
+    method: str = "auto",
+    solver: str | None = None,
+    gap: float | None = None,
+    time_limit: float = 60.0,
+    progress: Callable[[Progress], None] | None = None,
+) -> Solution:
+    """The best policy for a problem, with its recomputed cost and a proven lower bound.
+
+    A time limit or Ctrl-C ends the search with the best policy so far; after Ctrl-C the solution's
+    ``interrupted`` is true.
+
+    Args:
+        problem: a :class:`Problem`, or a model from :func:`formulate`.
+        method: ``auto``, ``closed-form``, ``convex``, ``knapsack``, ``mip``, ``proposition-1``, or
+            one of the specialised methods that ``auto`` picks.
+        solver: any installed solver that Pyomo or CVXPY drives; by default HiGHS or Clarabel.
+            Naming another makes ``auto`` take the explicit model.
+        gap: the relative gap to prove: 1e-6, or 1e-4 where a few caches' split is chosen.
+        time_limit: in seconds.
+        progress: called with the cost, the bound and the gap as they improve.
+    """
+    solver = _checked_solver(solver)
+    custom = not isinstance(problem, Problem)
+    if custom:
+        problem, name, run = models.recognise(problem)
+        if method not in ("auto", name):
+            raise InputError(
+                f"method is {method!r}, but this model is solved by '{name}'. Drop it."
+            )
+    else:
+        chosen = choose_method(problem, method, solver)
+        name, run = chosen.name, chosen.run
+    search = Search(
+        problem,
+        method=name,
+        gap=checked_gap(gap, problem),
+        time_limit=checked_time_limit(time_limit),
+        solver=solver,
+        progress=progress,
+    )
+    if custom:
+        search.custom, search.bound = True, -math.inf  # a user's terms may be negative
+    try:
+        run(search)
+        if not custom:
+            if method == "auto" and name != "mip" and not search.finished and _is_small(problem):
+                search.notes.append(f"The gap that {name} left open went on to mip.")
+                METHODS["mip"].run(search)
+            explain(search)
+    except KeyboardInterrupt:
+        search.interrupted = True
+    if not search.interrupted and search.gap > search.target_gap and not search.infeasible:
+        _say_why_open(search)
+    return search.solution()
+
+
+def choose_method(problem: Problem, name: str, solver: str | None = None) -> Method:
+    """The method that a name stands for, if it applies to the problem."""
+    key = str(name).strip().lower()
+    if key == "auto":
+        ours = solver in (None, "highs", "clarabel")
+        usable = (m for m in METHODS.values() if (ours or m.explicit) and not m.refusal(problem))
+        if (fastest := next(usable, None)) is None:
+            raise InputError(f"No method takes {problem}. Set caches.count.")
+        return fastest
+    if key not in METHODS:
+        raise InputError(
+            f"--method is {validate.shown(name)}. {suggestion(key, ['auto', *METHODS])}"
+        )
+    if reason := METHODS[key].refusal(problem):
+        others = ", ".join(["auto", *(method.name for method in applicable(problem))])
+        raise InputError(f"--method {key} does not apply: {reason}. These do: {others}.")
+    return METHODS[key]
+
+
+def checked_gap(gap: float | None, problem: Problem) -> float:
+    """The gap to prove for a problem."""
+    if gap is None:
+        return 1e-4 if problem.kind == "few" else 1e-6
+    if validate.number("--gap", gap) >= 1:
+        raise InputError(f"--gap is {gap:g}. Give a fraction below 1, such as 1e-6.")
+    return float(gap)
+
+
+def checked_time_limit(seconds: float) -> float:
+    """A time limit that a solver will accept."""
+    if seconds != math.inf and validate.number("--time-limit", seconds) == 0:
+        raise InputError("--time-limit is 0. Give a positive number of seconds.")
+    return min(float(seconds), 1e9)
+
+
+def _checked_solver(solver: str | None) -> str | None:
+    if solver is not None and not (isinstance(solver, str) and solver.strip()):
+        raise InputError(f"--solver is {validate.shown(solver)}. Give a name such as 'scip'.")
+    return solver and solver.strip().lower()
+
+
+def _is_small(problem: Problem) -> bool:
+    count = problem.caches.count
+    return count is not None and len(candidates(problem)) * count <= _SMALL_MODEL
+
+
+def _say_why_open(search: Search) -> None:
+    missing = "a policy was found" if search.policy is None else "the gap was proven"
+    if search.remaining == 0:
+        search.notes.append(f"Time ran out before {missing}. Raise --time-limit to go on.")
+    elif search.method != "proposition-1":
+        search.notes.append(f"Method {search.method} could go no further before {missing}.")

@@ -1,0 +1,75 @@
+"""The method ``mip``: the direct Pyomo model of a problem."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from freshopt.core.items import Items
+from freshopt.core.policy import Policy
+from freshopt.core.search import Search
+from freshopt.formulations import choose
+from freshopt.formulations.selection import Selection, separable
+
+#: Under an origin limit, how many items that are not worth caching the first model holds.
+FIRST_EXTRA = 256
+
+
+def solve(search: Search) -> None:
+    """Build the model and solve it, with more items for as long as an origin limit needs them."""
+    problem = search.problem
+    count = problem.caches.usable_counts[-1] if problem.kind == "few" else problem.caches.count
+    if problem.kind == "given" and separable(problem):
+        selection = Selection.reduce(problem, 2 + (count or 0), merge=True)
+        if len(selection.item) > 1 and not choose.lists_sets(problem, len(selection.item)):
+            _item_by_item(search, selection)
+            return
+    search.offer(
+        Policy.empty(
+            np.full(count or 1, 1 / (count or 1))
+            if problem.kind == "few"
+            else problem.caches.shares,
+            len(problem.items),
+        )
+    )
+    extra = FIRST_EXTRA
+    while True:
+        try:
+            # Handing a model to a solver takes about as long as building it.
+            form = choose.reduced(problem, extra, time.monotonic() + search.remaining / 2)
+        except TimeoutError:
+            search.notes.append("There was not enough time to build the model.")
+            return
+        from freshopt.solvers.cut_loop import CutLoop
+
+        loop = CutLoop(search, form)
+        loop.run()
+        if search.finished or not loop.spills():
+            return
+        extra *= 4
+
+
+def _item_by_item(search: Search, selection: Selection) -> None:
+    """One model for each item: a solver would multiply their search trees, not add them."""
+    problem, item, count = search.problem, selection.item, selection.count
+    shares, items = problem.caches.shares, problem.items
+    sets, bound = np.zeros((len(item), len(shares)), bool), selection.other_cost
+    try:
+        for i in np.argsort(-count * problem.b[item]):
+            if search.remaining == 0:
+                break
+            one = item[i : i + 1]
+            alone = Items(
+                items.request_rate[one],
+                items.update_rate[one],
+                fetch_cost=None if items.fetch_cost is None else items.fetch_cost[one],
+                age_cost=None if items.age_cost is None else items.age_cost[one],
+            )
+            inner = search.inner(replace(problem, items=alone), gap=search.target_gap)
+            solve(inner)
+            if inner.policy is not None:
+                sets[i, inner.policy.caches_of(0)] = True
+            bound += count[i] * inner.bound
+            search.prove(bound, "solver")
+    finally:
+        search.offer(Policy.from_matrix(shares, sets, selection.row))
