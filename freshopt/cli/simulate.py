@@ -1,20 +1,51 @@
-"""``freshopt simulate``: run a saved policy on random events."""
+"""``freshopt simulate``: run a saved policy on random or recorded events."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from freshopt.cli import log_options as log
 from freshopt.cli.common import AsJson, print_json, print_report, status_line
 
-EXAMPLE = "freshopt simulate solution.json --requests 10000000 --seed 1"
+EXAMPLE = (
+    "freshopt simulate solution.json --requests 1e7 --seed 1\n"
+    "  freshopt simulate solution.json --trace access.csv.gz"
+)
 
 
 def command(
-    solution: Annotated[Path, typer.Argument(help="A file from 'solve -o'.")],
-    requests: Annotated[int | None, typer.Option(metavar="N")] = None,
-    seed: Annotated[int, typer.Option(metavar="N")] = 0,
+    context: typer.Context,
+    solution: Annotated[Path, typer.Argument(metavar="SOLUTION", help="A file from 'solve -o'.")],
+    requests: Annotated[
+        float | None, typer.Option(metavar="N", help="How many random requests: 4,000,000.")
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="One seed always gives one result.")] = 0,
+    trace: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Replay this log instead.")
+    ] = None,
+    period: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", help="For a log: the solution's unit of time, if not a second."
+        ),
+    ] = None,
     as_json: AsJson = False,
+    time: log.Time = None,
+    key: log.Key = None,
+    op: log.Op = None,
+    reads: log.Reads = None,
+    writes: log.Writes = None,
+    ignore: log.Ignore = None,
+    count: log.Count = None,
+    size: log.Size = None,
+    time_unit: log.TimeUnit = None,
+    time_format: log.TimeFormat = None,
+    duration: log.Duration = None,
+    sheet: log.Sheet = None,
+    encoding: log.Encoding = None,
+    separator: log.Separator = None,
+    decimal: log.Decimal = None,
 ) -> None:
     """Run a policy event by event, and compare its cost with Lemma 1's."""
     from freshopt.checks.simulate import simulate
@@ -25,7 +56,10 @@ def command(
             read_solution(solution),
             requests=requests,
             seed=seed,
-            progress=lambda done: update(f"{done:,} requests"),
+            trace=trace,
+            period=period,
+            progress=lambda done: update(f"{done:,} events"),
+            **log.given(context),
         )
     if as_json:
         print_json(report.to_dict())

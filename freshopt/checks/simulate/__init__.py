@@ -1,39 +1,130 @@
 """Run a policy event by event, and set what it costs beside Lemma 1's prediction."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-from freshopt.checks.simulate.estimate import RUNS, measure
+from freshopt.checks.simulate.estimate import RUNS, Measured, measure
 from freshopt.checks.simulate.prediction import caveats, predict, rare_cost
-from freshopt.checks.simulate.report import Estimate, Simulation
+from freshopt.checks.simulate.report import Estimate, Replay, Simulation
 from freshopt.core import validate
 from freshopt.core.errors import InputError
+from freshopt.core.policy import Policy
+from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
 
+if TYPE_CHECKING:
+    from freshopt.checks.simulate.replay import Replayed
+
 DEFAULT_REQUESTS = 4_000_000
+MAX_REQUESTS = 10**12
 
 
 def simulate(
     solution: Solution,
     *,
-    requests: int | None = None,
+    requests: float | None = None,
     seed: int = 0,
+    trace: Any = None,
+    period: float | None = None,
     progress: Callable[[int], None] | None = None,
+    **options: Any,
 ) -> Simulation:
-    """Measure a solution's cost, hit ratio and age on random events."""
-    if not isinstance(solution, Solution) or solution.policy is None:
-        raise InputError("There is no policy to simulate.")
+    """Measure a solution's cost, hit ratio and age, on random events or on a log.
+
+    Args:
+        solution: from :func:`solve` or :func:`read_solution`.
+        requests: how many random requests; 4,000,000 by default.
+        seed: one seed always gives one result.
+        trace: a log to replay instead, as for :func:`fit`, whose further keywords apply too.
+        period: for a log, the seconds in the unit of time of the problem's rates; 1 by default.
+        progress: called now and then with the number of events so far.
+    """
+    if not isinstance(solution, Solution):
+        raise InputError(
+            f"simulate got {validate.shown(solution)}. Give it what solve or read_solution returns."
+        )
+    if solution.policy is None:
+        raise InputError(
+            f"The solution is {solution.status} and has no policy to simulate. "
+            "Relax its limits or allow more time, and solve again."
+        )
     problem, policy = solution.problem, solution.policy
-    seed = validate.whole("The seed", seed, 2**64 - 1, least=0)
-    requests = validate.whole(
-        "The number of requests", DEFAULT_REQUESTS if requests is None else requests, 10**12, 2
-    )
+    seed = validate.whole("--seed", seed, 2**64 - 1, least=0)
+    if trace is None:
+        if unused := [k for k, value in {"period": period, **options}.items() if value is not None]:
+            flag = "--" + unused[0].replace("_", "-")
+            raise InputError(f"{flag} is not an option for random events. Drop it, or add --trace.")
+        count = DEFAULT_REQUESTS if requests is None else requests
+        count = validate.whole("--requests", count, MAX_REQUESTS, least=2)
+        report = _simulation(problem, policy, measure(problem, policy, count, seed, progress), seed)
+    else:
+        from freshopt.checks.simulate.replay import replay
+        from freshopt.io.trace.options import log_options, seconds
+
+        if requests is not None:
+            raise InputError("--requests is for random events; a log is replayed whole. Drop it.")
+        period = 1.0 if period is None else seconds("--period", period)
+        replayed = replay(problem, policy, trace, log_options(options), seed, progress)
+        report = _replay(problem, policy, replayed, period, seed)
+    return replace(report, notes=(*report.notes, *caveats(solution, report)))
+
+
+def _simulation(problem: Problem, policy: Policy, measured: Measured, seed: int) -> Simulation:
+    figures, requests, duration = measured
     predicted = predict(problem, policy)
-    notes = list(caveats(solution, predicted))
-    measured, duration = measure(problem, policy, requests, seed, progress or (lambda done: None))
-    estimates = {name: Estimate(*measured[name], predicted[name]) for name in predicted}
-    cost, (_, high) = measured["cost"]
-    margin = high - cost
-    rare = rare_cost(problem, policy, margin * duration / 4, duration / RUNS)
+    estimates = {name: Estimate(*figures[name], predicted[name]) for name in predicted}
+    cost, (_, high) = figures["cost"]
+    margin, notes = high - cost, []
+    # k like events give a margin of about 2√k of them, so these were seen under 25 times.
+    rare = rare_cost(problem, policy, margin * duration / 10, duration / RUNS)
     if rare > margin / 2:
-        notes.append("The run is too short.")
+        notes.append(
+            f"The run is too short to trust its interval: {rare:.3g} of the predicted cost comes "
+            "from events that it sees seldom or never. Raise --requests."
+        )
     return Simulation(estimates, requests, duration, seed, tuple(notes))
+
+
+def _replay(
+    problem: Problem, policy: Policy, replayed: "Replayed", period: float, seed: int
+) -> Replay:
+    log, tally, uncached, strangers = replayed
+    span, notes = log.duration(), []
+    duration = 1.0 if span is None else span / period
+    figures = {
+        "cost": (tally.fetch_cost + tally.age_cost) / duration,
+        "fetch_cost": tally.fetch_cost / duration,
+        "age_cost": tally.age_cost / duration,
+        "hit_ratio": tally.hits / max(tally.requests, 1),
+        "mean_age": tally.age / max(tally.hits, 1),
+    }
+    rate, expected = tally.requests / duration, float(problem.items.request_rate.sum())
+    if span is None:
+        notes.append("The log has no times, so it counts as one unit of time. See --duration.")
+    if not expected / 2 <= rate <= expected * 2:
+        notes.append(
+            f"The log has {rate:.3g} reads per unit time and the solution expects {expected:.3g}, "
+            "so compare the costs of a request. If the solution's rates are counts over some "
+            "period, give its seconds with --period."
+        )
+    if strangers:
+        notes.append(
+            f"{strangers:,} of the reads ({strangers / tally.requests:.1%}) are of keys that the "
+            "solution does not have, and were all fetched."
+            + ("" if problem.items.names else " Its items have no names: their keys are 1, 2, 3...")
+        )
+    predicted = predict(problem, policy)
+    return Replay(
+        {name: Estimate(figures[name], None, predicted[name]) for name in predicted},
+        requests=int(tally.requests),
+        duration=duration,
+        seed=seed,
+        notes=tuple(notes),
+        no_caching=uncached / duration,
+        writes=log.total("writes"),
+        ignored=log.total("ignore"),
+        unknown_requests=strangers,
+        predicted_request_rate=expected,
+        period=None if span is None else period,
+    )

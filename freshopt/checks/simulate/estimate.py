@@ -5,6 +5,7 @@ Runs that each start in the steady state are independent and unbiased, however s
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,31 @@ from freshopt.core.validate import Floats
 #: Enough for Student's t to hold when a run's cost is as skewed as an exponential.
 RUNS = 64
 
-Measured = tuple[float, tuple[float, float]]
+#: A value and its 95% interval.
+Figure = tuple[float, tuple[float, float]]
+
+_FIGURES = ("cost", "fetch_cost", "age_cost", "hit_ratio", "mean_age")
+
+
+class Measured(NamedTuple):
+    """What some requests showed, and the time that they took."""
+
+    figures: dict[str, Figure]
+    requests: int
+    duration: float
 
 
 def measure(
-    problem: Problem, policy: Policy, requests: int, seed: int, progress: Callable[[int], None]
-) -> tuple[dict[str, Measured], float]:
-    """Each figure with its 95% interval, and the time that the requests took."""
+    problem: Problem,
+    policy: Policy,
+    requests: int,
+    seed: int,
+    progress: Callable[[int], None] | None,
+) -> Measured:
+    """Share the requests among the runs, and estimate each figure from their totals."""
+    rate = float(problem.items.request_rate.sum())
+    if rate == 0:
+        return Measured(dict.fromkeys(_FIGURES, (0.0, (0.0, 0.0))), 0, 0.0)
     traffic = Traffic(problem, policy, np.random.default_rng(seed))
     runs = min(RUNS, requests)
     ticks, tallies, done = np.zeros(runs), [Tally()] * runs, 0
@@ -32,9 +51,9 @@ def measure(
             ticks[run] += elapsed
             tallies[run] = tallies[run].plus(tally)
             done += int(tally.requests)
-            progress(done)
+            if progress:
+                progress(done)
     asked, hits, age, fetch_cost, age_cost = np.array(tallies, float).T
-    rate = float(problem.items.request_rate.sum())
     figures = {
         "cost": _quotient(rate * (fetch_cost + age_cost), ticks),
         "fetch_cost": _quotient(rate * fetch_cost, ticks),
@@ -42,10 +61,10 @@ def measure(
         "hit_ratio": _quotient(hits, asked, most=1.0),
         "mean_age": _quotient(age, hits),
     }
-    return figures, float(ticks.sum()) / rate
+    return Measured(figures, done, float(ticks.sum()) / rate)
 
 
-def _quotient(top: Floats, bottom: Floats, most: float = np.inf) -> Measured:
+def _quotient(top: Floats, bottom: Floats, most: float = np.inf) -> Figure:
     """Σ top / Σ bottom over the runs, with the delta method's interval."""
     from scipy.special import stdtrit
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from freshopt.checks.simulate.report import Simulation
 from freshopt.checks.simulate.system import unit_costs
 from freshopt.core.cost import mean_age, ratio
 from freshopt.core.evaluate import evaluate
@@ -29,18 +30,18 @@ def predict(problem: Problem, policy: Policy) -> dict[str, float]:
     }
 
 
-def caveats(solution: Solution, predicted: dict[str, float]) -> Iterator[str]:
+def caveats(solution: Solution, report: Simulation) -> Iterator[str]:
     """Why the prediction is not the solution's own cost, or is not finite."""
     if solution.extra_cost:
         yield f"Your own terms of the objective, {solution.extra_cost:.6g}, are not simulated."
     if solution.cost is not None and not math.isclose(
-        solution.cost, predicted["cost"] + solution.extra_cost, rel_tol=1e-9
+        solution.cost, report.predicted + solution.extra_cost, rel_tol=1e-9
     ):
         yield (
             f"The solution states a cost of {solution.cost:.9g}, which is not that of its policy. "
             "The prediction here is recomputed from the policy."
         )
-    if math.isinf(predicted["mean_age"]):
+    if math.isinf(report.estimates["mean_age"].predicted):
         yield (
             "An item that changes is in every cache, so it is never refreshed. It starts fresh "
             "here, and its age grows with the length of the run."

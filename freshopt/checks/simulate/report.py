@@ -114,3 +114,65 @@ class Simulation(Report):
             verdict,
             *self.notes,
         ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replay(Simulation):
+    """A policy run on a log. A log is one sample, so there are no intervals.
+
+    Attributes:
+        no_caching: the cost per unit time of fetching every read.
+        writes: how many writes the log has.
+        ignored: how many events of other operations were left out.
+        unknown_requests: the reads of keys that are not items of the problem.
+        predicted_request_rate: the problem's total request rate.
+        period: the seconds in a unit of time; None if the log has no times.
+    """
+
+    no_caching: float
+    writes: int
+    ignored: int
+    unknown_requests: int
+    predicted_request_rate: float
+    period: float | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields of ``simulate --trace --json``."""
+        own = ("no_caching", "writes", "ignored", "unknown_requests", "predicted_request_rate")
+        return super().to_dict() | {name: getattr(self, name) for name in (*own, "period")}
+
+    def blocks(self) -> list[Block]:
+        uncached = {"cost": self.no_caching, "fetch_cost": self.no_caching}
+        table = {
+            _LABELS[name]: (estimate.value, estimate.predicted, uncached.get(name, 0.0))
+            for name, estimate in self.estimates.items()
+        }
+        rate = self.requests / self.duration
+        rates = (rate, self.predicted_request_rate, rate)
+        table["request rate"] = rates
+        table["cost of a request"] = (
+            self.cost / rate if rate else 0.0,
+            self.predicted / rates[1] if rates[1] else 0.0,
+            self.no_caching / rate if rate else 0.0,
+        )
+        rows = [(label, *(figure(value, 6) for value in row)) for label, row in table.items()]
+        served = f"{self.requests:,} reads and {self.writes:,} writes"
+        if self.ignored:
+            served += f" ({self.ignored:,} other events ignored)"
+        unit = "for the whole log"
+        if self.period is not None:
+            served += f" over {self.duration * self.period:,.9g} s"
+            unit = "per second" if self.period == 1 else f"per {self.period:,g} s"
+        return [
+            f"{served}, routed with seed {self.seed}. Costs and rates are {unit}.",
+            Table(("", "replayed", "Lemma 1", "no caching"), rows),
+            self._verdict(),
+            *self.notes,
+        ]
+
+    def _verdict(self) -> str:
+        if not self.no_caching:
+            return "With no caching, this log would cost nothing."
+        change = self.cost / self.no_caching - 1
+        word = "more" if change > 0 else "less"
+        return f"On this log the policy costs {abs(change):.1%} {word} than no caching."

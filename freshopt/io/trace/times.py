@@ -1,0 +1,104 @@
+"""A log's times, numeric or written out, as seconds since its first row."""
+
+import re
+from collections.abc import Callable
+
+import polars as pl
+
+from freshopt.core.errors import InputError
+from freshopt.io.text import notify
+from freshopt.io.trace.layout import titled_unit
+from freshopt.io.trace.options import SECONDS, LogOptions
+
+#: ISO 8601 with and without a zone, then the forms of web servers' logs and of HTTP.
+_FORMATS = (
+    *(
+        f"%Y-%m-%d{gap}{clock}{zone}"
+        for clock in ("%H:%M:%S%.f", "%H:%M")
+        for gap in "T "
+        for zone in ("", "%#z", " UTC")
+    ),
+    "%Y%m%dT%H%M%S%.f%#z",
+    "%Y%m%dT%H%M%S%.f",
+    "%Y-%m-%d",
+    "%Y/%m/%d %H:%M:%S%.f",
+    "%d/%b/%Y:%H:%M:%S %z",
+    "[%d/%b/%Y:%H:%M:%S %z]",
+    "%a, %d %b %Y %H:%M:%S GMT",
+)
+#: Seconds since 1970 of the years 2001 to 2096.
+_EPOCH = (1e9, 4e9)
+
+
+class Clock:
+    """Reads a column of times. Its first cell decides between numbers and dates.
+
+    Attributes:
+        numeric: whether the times are numbers, for :meth:`from_numbers`, or else for
+            :meth:`from_dates`.
+    """
+
+    def __init__(self, first: str, title: str, place: str, options: LogOptions) -> None:
+        number = re.fullmatch(r"[+-]?[\d\s.,'’]+(?:[eE][+-]?\d+)?", first)
+        self.numeric = bool(number) and first.count(".") != 2 and options.time_format is None
+        self._place, self._format = place, options.time_format
+        self._formats = list(_FORMATS) if self._format is None else [self._format]
+        self._unit = options.time_unit or SECONDS.get(titled_unit(title) or "")
+        self._origin: float | None = None
+
+    def from_numbers(self, numbers: pl.Series) -> pl.Series:
+        """Seconds, from numbers in the unit given, or else in that which their size shows."""
+        if self._origin is None:
+            self._origin = numbers[0]
+        self._unit = self._unit or self._unit_by_size(numbers[0])
+        return (numbers - self._origin) * self._unit
+
+    def from_dates(self, texts: pl.Series, describe: Callable[[int], str]) -> pl.Series:
+        """Seconds, from dates and times. Those without a zone are taken to be in UTC."""
+        if self._format is None:
+            texts = texts.str.replace(r"(:\d\d),(\d)", "${1}.${2}")
+        micros = pl.repeat(None, len(texts), dtype=pl.Int64, eager=True)
+        for form in list(self._formats):
+            if not len(unread := micros.is_null().arg_true()):
+                break
+            parsed = self._micros(texts[unread], form)
+            micros.scatter(unread, parsed)
+            if 2 * parsed.count() > len(texts):  # most of the next batch will be in this form too
+                self._formats.remove(form)
+                self._formats.insert(0, form)
+        if micros.has_nulls():
+            expected = repr(self._format) if self._format else "one such as 2024-01-31T12:00:00Z"
+            raise InputError(
+                f"{describe(micros.is_null().arg_true()[0])}, which is not a time like {expected}. "
+                "Correct it, or describe the times with --time-format, as in '%d/%m/%Y %H:%M:%S'."
+            )
+        if self._origin is None:
+            self._origin = micros[0]
+        return (micros - self._origin) / 1e6
+
+    def _micros(self, texts: pl.Series, form: str) -> pl.Series:
+        try:
+            if "%Y" in form or "%y" in form or "%F" in form or "%D" in form or "%s" in form:
+                return texts.str.to_datetime(form, time_unit="us", strict=False).to_physical()
+            return texts.str.to_time(form, strict=False).to_physical() // 1000
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, UnicodeError) as error:
+            reason = str(error).partition("\n")[0]
+            raise InputError(
+                f"The times of {self._place} cannot be read as {form!r} ({reason}). "
+                "Give a --time-format such as '%d/%m/%Y %H:%M:%S'."
+            ) from None
+
+    def _unit_by_size(self, first: float) -> float:
+        if abs(first) < 1e11:
+            return 1.0
+        for unit in ("ms", "us", "ns"):
+            if _EPOCH[0] <= first * SECONDS[unit] <= _EPOCH[1]:
+                notify(
+                    f"The times of {self._place}, such as {first:.0f}, were read as {unit} since "
+                    "1970. If that is wrong, give --time-unit."
+                )
+                return SECONDS[unit]
+        raise InputError(
+            f"The times of {self._place}, such as {first:.0f}, are too large to be seconds. "
+            "Give --time-unit; or, if they are dates, --time-format '%Y%m%d%H%M%S'."
+        )
