@@ -70,22 +70,24 @@ class Boxes(NamedTuple):
 
 
 class Splits:
-    """The splits over ``count`` caches that need to be searched.
+    """The splits that need to be searched, over the caches in falling order of capacity.
 
-    Caches of equal capacity can trade places, so their shares are taken in falling order.
+    Caches of equal capacity can trade places, so their shares are taken in falling order. Those
+    that are unused can be taken to be the last.
     """
 
-    def __init__(self, caches: Caches, count: int) -> None:
-        self.caches, self.count = caches, count
-        room = np.zeros(count) if caches.capacities is None else caches.capacities[:count]
+    def __init__(self, caches: Caches) -> None:
+        self.caches, self.count = caches, caches.usable_counts[-1]
+        capacities = np.zeros(self.count) if caches.capacities is None else caches.capacities
+        room = -np.sort(-capacities)[: self.count]
         self._before = np.triu(room[:, None] == room)
 
     def roots(self) -> Boxes:
-        """Boxes that hold them all: with a least share, one for each set of caches in use."""
+        """Boxes that hold them all: with a least share, one for each number of caches in use."""
         low, high = self.caches.share_bounds
-        used = subsets(self.count)[1 if low else -1 :]
-        in_order = ((used[:, :, None] >= used[:, None]) | ~self._before).all(axis=(1, 2))
-        return self._tightened(Boxes(used[in_order] * low, used[in_order] * high))[0]
+        counts = np.array(self.caches.usable_counts if low else [self.count])
+        used = np.arange(self.count) < counts[:, None]
+        return self._tightened(Boxes(used * low, used * high))[0]
 
     def halve(self, boxes: Boxes, worth: Floats) -> tuple[Boxes, Ints]:
         """The halves of each box across its share of most ``worth``, and the box each came from."""

@@ -1,44 +1,58 @@
-"""Local search for a good split without limits. It finds policies, and proves nothing."""
+"""Local search for a good split. It finds policies, and proves nothing."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
 from freshopt.algorithms.few_caches.boxes import subsets, within_bounds
 from freshopt.algorithms.few_caches.ranking import Ranking
-from freshopt.core.validate import Floats
+from freshopt.core.search import Search
+from freshopt.core.validate import Floats, Ints
 
 #: Newton's step holds the placement still, and so falls short; longer ones are tried too.
 _STEPS = np.array([0.25, 1.0, 3.0, 9.0])
 
 
+class Landscape(Protocol):
+    """The cost as a function of the split."""
+
+    def costs(self, splits: Floats) -> Floats:
+        """The cost of each split."""
+
+    def loads(self, splits: Floats) -> tuple[Ints, Floats, Floats, Floats]:
+        """For each split: its sets of caches, their total shares, and Σa and Σb lacking in each."""
+
+
 def descend(
-    ranking: Ranking, splits: Floats, bounds: tuple[float, float], rounds: int
+    search: Search, landscape: Landscape, splits: Floats, rounds: int
 ) -> tuple[Floats, Floats]:
     """Each split moved downhill, and its cost. Shares of zero must be left out."""
-    splits, costs = splits.copy(), ranking.costs(splits)
-    moving = np.arange(len(splits))
+    bounds = search.problem.caches.share_bounds
+    splits, costs = splits.copy(), landscape.costs(splits)
+    moving = np.flatnonzero(costs > 0)
     for _ in range(rounds):
-        step = _newton_step(ranking, splits[moving], costs[moving], bounds)
+        if not (len(moving) and search.remaining):
+            break
+        step = _newton_step(landscape, splits[moving], costs[moving], bounds)
         factors = (1 + _STEPS[:, None, None] * step).clip(1 / 16, 16)
         trials = within_bounds(splits[moving] * factors, *bounds)
-        tried = ranking.costs(trials.reshape(-1, splits.shape[1])).reshape(len(_STEPS), -1)
+        tried = landscape.costs(trials.reshape(-1, splits.shape[1])).reshape(len(_STEPS), -1)
         better = np.flatnonzero(tried.min(axis=0) < costs[moving] * (1 - 1e-14))
         moving, pick = moving[better], tried.argmin(axis=0)[better]
-        if not len(moving):
-            break
         splits[moving], costs[moving] = trials[pick, better], tried[pick, better]
     return splits, costs
 
 
-def generations(ranking: Ranking, count: int, bounds: tuple[float, float]) -> Iterator[Floats]:
+def generations(search: Search, ranking: Ranking, count: int) -> Iterator[Floats]:
     """The best split over ``count`` caches after each round of a seeded, endless search."""
     rng = np.random.default_rng(count)
     size = int(np.clip(2 ** (14 - count), 4, 48))
     kept, costs = np.zeros((0, count)), np.zeros(0)
     starts = _fresh(ranking, rng, size, count)
     while True:
-        found, found_costs = descend(ranking, within_bounds(starts, *bounds), bounds, 12)
+        starts = within_bounds(starts + 1e-100, *search.problem.caches.share_bounds)
+        found, found_costs = descend(search, ranking, starts, 12)
         costs, first = np.unique(np.append(costs, found_costs), return_index=True)
         kept, costs = np.vstack([kept, found])[first[: size // 4]], costs[: size // 4]
         yield kept[0]
@@ -72,10 +86,10 @@ def _mutated(rng: np.random.Generator, splits: Floats) -> Floats:
 
 
 def _newton_step(
-    ranking: Ranking, splits: Floats, costs: Floats, bounds: tuple[float, float]
+    landscape: Landscape, splits: Floats, costs: Floats, bounds: tuple[float, float]
 ) -> Floats:
     """The relative change of each share that is best for the present placement."""
-    order, miss, a, b = ranking.loads(splits)
+    order, miss, a, b = landscape.loads(splits)
     a, b = a / costs[:, None], b / costs[:, None]
     part = subsets(splits.shape[1])[order] * splits[:, None] / miss[..., None]
     gradient = ((b * miss - a / miss)[:, None] @ part)[:, 0]

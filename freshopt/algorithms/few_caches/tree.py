@@ -74,7 +74,7 @@ def explore(search: Search, splits: Splits, relaxation: Relaxation) -> None:
         nodes = _joined([waiting, fresh])
         search.prove(min(closed, nodes.bound.min(initial=math.inf)), "search-tree")
         search.report()
-        done = (nodes.bound >= min(relaxation.cutoff, closed)) | _points(nodes)
+        done = (nodes.bound >= relaxation.cutoff) | _points(nodes)
         if len(done) > _MOST_OPEN:
             done |= nodes.bound > np.quantile(nodes.bound, 0.75)
             done[_MOST_OPEN * 2 :] = True

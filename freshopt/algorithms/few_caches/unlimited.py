@@ -4,11 +4,12 @@ from itertools import islice
 
 import numpy as np
 
-from freshopt.algorithms.few_caches import descent, tree
+from freshopt.algorithms.few_caches import descent, many, tree
 from freshopt.algorithms.few_caches.boxes import Boxes, Splits
 from freshopt.algorithms.few_caches.ranking import Ranking
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats
+from freshopt.theory import theorem1
 
 #: The most caches for local search, for the tree, and for the tree's corner bound.
 _MOST_SEARCHED, _MOST_BRANCHED, _MOST_CORNERED = 12, 10, 6
@@ -17,14 +18,58 @@ _MOST_SEARCHED, _MOST_BRANCHED, _MOST_CORNERED = 12, 10, 6
 def solve(search: Search) -> None:
     """Search a problem that has no limits."""
     caches = search.problem.caches
+    most = caches.usable_counts[-1]
     ranking = Ranking(search.problem)
     search.prove(ranking.ideal, "certificate")
-    count = min(caches.usable_counts[-1], 12)
-    relaxation = _Relaxation(search, ranking, count)
-    for split in islice(descent.generations(ranking, count, caches.share_bounds), 6):
-        relaxation.polish(split)
-    if not search.finished:
-        tree.explore(search, Splits(caches, count), relaxation)
+    if _theorem_fits(search, ranking):
+        return
+    if len(ranking.best):
+        _search_locally(search, ranking)
+    if most > _MOST_SEARCHED or search.policy is None:
+        many.offer_splits(search, ranking)
+    if search.finished:
+        return
+    if most > _MOST_BRANCHED:
+        search.prove(many.bound(caches, ranking), "search-tree")
+    else:
+        tree.explore(search, Splits(caches), _Relaxation(search, ranking, most))
+
+
+def _theorem_fits(search: Search, ranking: Ranking) -> bool:
+    """Offer Theorem 1's policy if there are caches enough. True if it is allowed."""
+    count = search.problem.caches.usable_counts[-1]
+    if np.count_nonzero(np.diff(ranking.best) > 1e-12 * ranking.best[1:]) >= count:
+        return False
+    policy = theorem1.optimal_policy(search.problem)
+    return len(policy.split) <= count and search.offer(policy)
+
+
+def _search_locally(search: Search, ranking: Ranking) -> None:
+    """Try each number of caches that could be best, and then persist with the most promising."""
+    caches = search.problem.caches
+    counts = range(caches.usable_counts[0], min(caches.usable_counts[-1], _MOST_SEARCHED) + 1)
+    leader, least = None, np.inf
+    for count in reversed(counts if caches.min_share else counts[-1:]):
+        found = descent.generations(search, ranking, count)
+        if (cost := _polish(search, ranking, next(found))) < least:
+            leader, least = found, cost
+    if leader is None or caches.usable_counts[-1] <= 4:  # the tree is quicker at these
+        return
+    idle = 0
+    for generation, split in enumerate(islice(leader, 60)):
+        cost = search.cost
+        idle = 0 if _polish(search, ranking, split) < cost * (1 - 1e-9) else idle + 1
+        if idle >= 10 or not search.remaining or (search.finished and generation >= 5):
+            return
+
+
+def _polish(search: Search, ranking: Ranking, split: Floats, rounds: int = 0) -> float:
+    """Offer the local optimum near a split if it takes the lead within some rounds; its cost."""
+    found, (cost,) = descent.descend(search, ranking, split[None, split > 0], rounds)
+    if cost < search.cost * (1 - ranking.rounding):
+        (split,), (cost,) = descent.descend(search, ranking, found, 100)
+        search.offer(ranking.policy(-np.sort(-split)))
+    return float(cost)
 
 
 class _Relaxation:
@@ -42,8 +87,8 @@ class _Relaxation:
 
     def bound(self, nodes: tree.Nodes) -> tree.Nodes:
         bounds = self.ranking.interval_bounds(*nodes.boxes.sums())
-        gained = (bounds - self.ranking.ideal) / (self.cutoff - self.ranking.ideal)
-        close = (gained < 1) & (gained > 0.7)
+        # The corner bound costs far more, and only pays where it is likely to close the box.
+        close = (bounds < self.cutoff) & (bounds > 0.3 * self.ranking.ideal + 0.7 * self.cutoff)
         if self.count <= _MOST_CORNERED and close.any():
             corners = self.ranking.corner_bounds(nodes.boxes.take(close))
             bounds[close] = np.fmax(bounds[close], corners)
@@ -54,12 +99,4 @@ class _Relaxation:
 
     def improve(self, nodes: tree.Nodes) -> None:
         centres = nodes.boxes.take(np.argsort(nodes.bound)[: 2 * self.batch]).centres()
-        self.polish(centres[self.ranking.costs(centres).argmin()], rounds=2)
-
-    def polish(self, split: Floats, rounds: int = 0) -> None:
-        """Offer the local optimum near a split, if it beats the best policy within some rounds."""
-        bounds = self.search.problem.caches.share_bounds
-        found, (cost,) = descent.descend(self.ranking, split[None, split > 0], bounds, rounds)
-        if cost < self.search.cost * (1 - self.ranking.rounding):
-            (best,), _ = descent.descend(self.ranking, found, bounds, 100)
-            self.search.offer(self.ranking.policy(np.sort(best)[::-1]))
+        _polish(self.search, self.ranking, centres[self.ranking.costs(centres).argmin()], rounds=2)

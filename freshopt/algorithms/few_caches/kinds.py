@@ -1,0 +1,97 @@
+"""A few kinds of item that stand in for a large catalogue, and never cost more than it does.
+
+At any split and prices, an item's least cost and charges is the least of some linear functions of
+its a, b, rate and size, and so concave in them. Sharing the item out among the surrounding points
+of a grid, with its totals unchanged, can therefore only lower a Lagrangian bound. The loss falls
+with the square of the grid's step.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from freshopt.algorithms.groups import Groups
+from freshopt.core.validate import Floats, Ints
+
+
+class Kinds(NamedTuple):
+    """The totals of a, b, rate and size for each kind, and the least miss share and the least
+    capacity that any of its items needs.
+    """
+
+    a: Floats
+    b: Floats
+    rate: Floats
+    size: Floats
+    least_miss: Floats
+    bulk: Floats
+
+    @classmethod
+    def exact(cls, groups: Groups) -> "Kinds":
+        """A kind for each group of identical items."""
+        totals = (groups.count * x for x in (groups.a, groups.b, groups.rate, groups.size))
+        return cls(*totals, groups.least_miss, groups.size)  # type: ignore[call-arg]
+
+    def coarse(self, steps: float, capacities: Floats | None) -> "Kinds":
+        """The kinds on a grid with this many steps for each factor of e; these, if they are fewer.
+
+        ``capacities`` is None where size does not matter.
+        """
+        sized = (self.size > 0) & (capacities is not None)
+        weight = np.where(sized, self.size, self.rate)
+        axes = [
+            _Axis.of(x, steps) for x in (self.a / weight, self.rate / weight, self.b / self.rate)
+        ]
+        # A limit on age or on bulk is not concave, so it is rounded down instead.
+        age = _Axis.of(self.least_miss, 2 * steps)
+        room = np.unique([] if capacities is None else capacities)
+        places = [
+            *(axis.below for axis in axes),
+            age.below,
+            np.searchsorted(room, self.bulk),
+            sized,
+        ]
+        shape = [*(len(axis.points) for axis in (*axes, age)), len(room) + 1, 2]
+        if math.prod(shape) > 2**62:
+            return self
+        cells, cell = np.unique(np.ravel_multi_index(places, shape), return_inverse=True)
+        keys, parts = [], []
+        for sides in itertools.product(*(range(1 + axis.upper.any()) for axis in axes)):
+            part = weight.copy()
+            for axis, side in zip(axes, sides, strict=True):
+                part *= axis.upper if side else 1 - axis.upper
+            keys.append(cells + np.ravel_multi_index((*sides, 0, 0, 0), shape))
+            parts.append(np.bincount(cell, part))
+        key, part = np.concatenate(keys), np.concatenate(parts)
+        points, point = np.unique(key[part > 0], return_inverse=True)
+        if 2 * len(points) > len(self.a):
+            return self
+        weight = np.bincount(point, part[part > 0])
+        *where, outgrown, sized_point = np.unravel_index(points, shape)
+        a, rate, fetch, least = (x.points[i] for x, i in zip((*axes, age), where, strict=True))
+        bulk = np.append(0.0, np.nextafter(room, np.inf))[outgrown]
+        return Kinds(
+            a * weight, fetch * rate * weight, rate * weight, sized_point * weight, least, bulk
+        )
+
+
+class _Axis(NamedTuple):
+    """Grid points; for each value, the point at or below it and the part that goes to the next."""
+
+    points: Floats
+    below: Ints
+    upper: Floats
+
+    @classmethod
+    def of(cls, values: Floats, steps: float) -> "_Axis":
+        rising = np.unique(values)
+        if rising[-1] <= rising[0] * (1 + 1e-14):  # one value, rounded in different ways
+            return cls(rising[:1], np.zeros(len(values), int), np.zeros(len(values)))
+        step = np.floor(np.log(np.maximum(rising, 1e-300)) * steps)
+        jump = np.diff(step, prepend=-np.inf, append=np.inf)
+        # The first value of each step, and the last before each empty step.
+        points = rising[(jump[:-1] > 0) | (jump[1:] > 1)]
+        below = np.searchsorted(points, values, side="right") - 1
+        return cls(points, below, (values - points[below]) / np.diff(points, append=np.inf)[below])

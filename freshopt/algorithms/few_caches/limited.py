@@ -1,0 +1,152 @@
+"""The best split for a count of caches, under limits on capacity, storage, origin rate or age."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from freshopt.algorithms import best
+from freshopt.algorithms.few_caches import descent, pooled, tree, unlimited
+from freshopt.algorithms.few_caches.boxes import Splits, within_bounds
+from freshopt.algorithms.few_caches.priced import Budget, Priced
+from freshopt.algorithms.few_caches.priced_tree import PricedRelaxation
+from freshopt.algorithms.few_caches.refit import alternate
+from freshopt.algorithms.few_caches.trials import attempt, padded, placed
+from freshopt.algorithms.limits import SHARED
+from freshopt.core.caches import Caches
+from freshopt.core.problem import Limits
+from freshopt.core.search import Search
+from freshopt.core.validate import Floats
+
+#: The most caches for the tree, for local search on prices, and for unequal shares.
+_MOST_BRANCHED, _MOST_SEARCHED, _MOST_UNEQUAL = 6, 8, 64
+#: Local search starts from shares that fall by each of these ratios.
+_RATIOS = np.array([0.02, 0.3, 0.55, 0.75, 0.9])
+
+
+def solve(search: Search) -> None:
+    """Try the problem's two relaxations, then some likely splits, and then all splits."""
+    caches = search.problem.caches
+    most = caches.usable_counts[-1]
+    _relax_count(search)
+    if search.finished:
+        return
+    unlimited_best = _relax_limits(search)
+    if search.finished:
+        return
+    rivals = _try_rivals(search, unlimited_best)
+    if not search.finished:
+        budget = Budget(search.problem, search.bound)
+        steps, kinds = budget.rough()
+        search.prove(pooled.bound(budget, kinds), "search-tree")
+        for count in _searched_counts(caches):
+            if not search.finished:
+                _search_locally(search, Priced(budget, kinds, count), unlimited_best)
+        if most > _MOST_SEARCHED:
+            _try_many(search)
+    for split, bound in rivals:
+        if bound < search.cost * (1 - 1e-9) and search.remaining:
+            attempt(search, split, gap=1e-9, part=1 / 8, to_win=True)
+    if most <= _MOST_BRANCHED and not search.finished:
+        splits = Splits(caches)
+        tree.explore(search, splits, PricedRelaxation(search, Priced(budget, kinds, most), steps))
+
+
+def _relax_count(search: Search) -> None:
+    """Solve with any number of caches and unlimited room; that policy may fit after all."""
+    problem = search.problem
+    limits = dataclasses.replace(problem.limits, storage=None)
+    if limits == Limits():
+        return
+    inner = search.inner(dataclasses.replace(problem, caches=Caches(), limits=limits), gap=0.0)
+    best.solve(inner)
+    policy = inner.policy
+    few = policy is not None and len(policy.split) <= problem.caches.usable_counts[-1]
+    if inner.infeasible or (policy is not None and few and search.offer(policy)):
+        search.prove(inner.bound, "certificate", {**_free_of_charge(search), **inner.prices})
+    else:
+        search.prove(inner.bound, "search-tree")
+
+
+def _relax_limits(search: Search) -> Floats:
+    """The best split without the limits. While its policy keeps them, it gets all the time."""
+    problem = search.problem
+    caches = dataclasses.replace(problem.caches, capacity=None)
+    relaxed = dataclasses.replace(problem, caches=caches, limits=Limits())
+    inner = search.inner(relaxed, gap=search.target_gap)
+    brief, seen = inner.started + search.remaining / 10, None
+
+    def relay(_: object) -> None:
+        nonlocal seen
+        if inner.policy is not None and inner.policy is not seen:
+            seen = inner.policy
+            inner.deadline = search.deadline if search.offer(seen) else brief
+            search.prices = _free_of_charge(search)
+        search.prove(inner.bound, inner.proof)
+        search.report()
+
+    inner.progress = relay
+    unlimited.solve(inner)
+    return np.ones(1) if inner.policy is None else inner.policy.split
+
+
+def _free_of_charge(search: Search) -> dict:
+    limits = search.problem.active_limits
+    return {name: np.zeros_like(limits[name]).tolist() for name in limits if name in SHARED}
+
+
+def _try_rivals(search: Search, unlimited_best: Floats) -> list[tuple[Floats, float]]:
+    """Solve at the splits that the answer must not lose to; each with the bound on its cost."""
+    caches = search.problem.caches
+    most = caches.usable_counts[-1]
+    equal = placed(caches, np.full(most, 1 / most))
+    inner = attempt(search, equal, gap=search.target_gap, part=1 / 6)
+    if most == caches.count and inner.gap <= search.target_gap:
+        search.references["equal_split"] = inner.cost
+    rivals, splits = [(equal, inner.bound)], [placed(caches, unlimited_best)]
+    if isinstance(caches.capacity, tuple):
+        splits.append(padded(unlimited_best, len(caches.capacity)))
+    for split in np.unique(splits, axis=0):
+        if search.remaining:
+            inner = attempt(search, split, gap=search.target_gap, part=1 / 6, to_win=True)
+            rivals.append((split, inner.bound))
+    return rivals
+
+
+def _searched_counts(caches: Caches) -> range:
+    """The numbers of caches for local search, largest first."""
+    counts = caches.usable_counts
+    counts = range(min(counts[-1], _MOST_SEARCHED), counts[0] - 1, -1)
+    return counts if caches.min_share else counts[:1]
+
+
+def _search_locally(search: Search, priced: Priced, unlimited_best: Floats) -> None:
+    """Descend on the Lagrangian estimate of the cost, and solve at the best split found."""
+    caches, count = search.problem.caches, priced.count
+    weights = _RATIOS[:, None] ** np.arange(count)
+    if len(unlimited_best) == count:
+        weights = np.vstack([weights, unlimited_best])
+    splits, costs = descent.descend(search, priced, within_bounds(weights, *caches.share_bounds), 3)
+    (split,), (cost,) = descent.descend(search, priced, splits[None, costs.argmin()], 12)
+    if cost < search.cost and search.remaining:
+        alternate(search, placed(caches, split))
+
+
+def _try_many(search: Search) -> None:
+    """Scan shares that fall by a steady ratio, over more caches than local search can take."""
+    caches = search.problem.caches
+    count = min(caches.usable_counts[-1], _MOST_UNEQUAL)
+    if count not in caches.usable_counts:
+        return
+    least, chosen = math.inf, None
+    for fall in (1.5, 3, 10, 100, 1000):
+        if search.finished:
+            return
+        weights = np.geomspace(fall, 1, count)
+        split = placed(caches, within_bounds(weights, *caches.share_bounds))
+        cost = attempt(search, split, gap=max(search.target_gap, 1e-3), part=1 / 10).cost
+        if cost > least:
+            break
+        least, chosen = cost, split
+    if chosen is not None and least < math.inf and not search.finished:
+        alternate(search, chosen)

@@ -1,0 +1,50 @@
+"""A bound under limits that holds for any number of caches.
+
+Weighting each cache's capacity by its share gives Σ size·y ≤ Σ share·capacity, a limit on hit
+ratios alone. Also, an item that is cached at all takes its size out of the storage. With these two
+and the origin rate priced, each item picks its own hit ratio.
+"""
+
+import numpy as np
+
+from freshopt.algorithms.few_caches.dual import SETTINGS, Table
+from freshopt.algorithms.few_caches.kinds import Kinds
+from freshopt.algorithms.few_caches.priced import Budget, Scaled
+from freshopt.core.cost import item_cost
+from freshopt.core.validate import Floats
+from freshopt.theory.theorem1 import best_miss
+
+#: The miss shares on offer while the prices are found. The bound is then taken over all of them.
+_MENU = np.append(np.linspace(0, 1, 101) ** 2, np.geomspace(1e-12, 1e-3, 28))
+
+
+def bound(budget: Budget, kinds: Kinds) -> float:
+    """The bound at the prices that are best for ``kinds``; infinite if no policy exists."""
+    rough = Scaled(budget, kinds)
+    high = budget.problem.caches.share_bounds[1]
+    roomiest = budget.capacity
+    weighted = np.diff((high * np.arange(len(roomiest) + 1)).clip(max=1)) @ roomiest
+    room = np.array([min(weighted, high * budget.storage), budget.storage]) / rough.size_unit
+    allowed = np.append(room, budget.origin / rough.rate_unit)
+    miss = _MENU[:, None]
+    possible = (miss == 1) | ((miss >= kinds.least_miss) & (kinds.bulk <= roomiest[0]))
+    cost = np.where(possible, item_cost(rough.a, rough.b, miss), np.inf)
+    table = Table(*(x[None, None] for x in (cost, np.hstack([1 - miss, miss < 1, miss]), allowed)))
+    start = np.append(np.zeros(3), SETTINGS)[None]
+    prices = rough.dual.maximise(table, start, np.array([1e12]), 1e-7, 100).state[0, :3]
+    exact = Scaled(budget, budget.kinds)
+    charges, value = prices * [1, 1, exact.rate_unit / rough.rate_unit], prices @ allowed
+    if _least(exact, charges, 0.0) > value * (1 + budget.rounding):
+        return np.inf
+    least = _least(exact, charges, 1.0) - value * (1 + budget.rounding)
+    return float(exact.cost(np.array(least)))
+
+
+def _least(items: Scaled, prices: Floats, weight: float) -> float:
+    """The items' least total of their charges and ``weight`` times their cost."""
+    a, uncached = weight * items.a, weight * items.b + prices[2] * items.rate
+    full, kinds = prices[0] * items.size, items.kinds
+    miss = np.maximum(best_miss(a, (uncached - full).clip(0)), kinds.least_miss)
+    cached = item_cost(a, uncached, miss) + full * (1 - miss) + prices[1] * items.size
+    cached[kinds.bulk > items.budget.capacity.max()] = np.inf
+    return float(np.minimum(cached, uncached).sum()) * (1 - items.budget.rounding)
