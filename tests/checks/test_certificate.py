@@ -1,0 +1,215 @@
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import SHARED, brute_force, needs_shared, random_items, random_split
+
+import freshopt as fo
+from freshopt.checks import lagrangian
+from freshopt.core.search import Search
+
+ITEMS = fo.Items([4, 3, 2, 1], [0.25, 0.5, 0.02, 3])
+SPLIT = [0.5, 0.3, 0.2]
+
+
+def problem(caches=None, **limits):
+    return fo.Problem(ITEMS, 1, 1, caches or fo.Caches(SPLIT), fo.Limits(**limits))
+
+
+def claimed(problem, placement, bound=0.0, proof="certificate", split=SPLIT, **fields):
+    """A solution that is consistent in itself, whether or not its bound and limits hold."""
+    policy = fo.Policy(split, placement)
+    cost = fo.evaluate(problem, policy).cost + fields.get("extra_cost", 0)
+    bound = cost if bound is None else bound
+    gap = (cost - bound) / abs(cost)
+    status = "optimal" if gap <= 1e-6 else "feasible"
+    return fo.Solution(problem, policy, status, "hand", cost, bound, gap, 1e-6, 0, proof, **fields)
+
+
+def verdicts(solution, kind):
+    return {f.claim for f in fo.check(solution).findings if f.verdict == kind}
+
+
+@pytest.fixture
+def priced():
+    """One slot in all. Its price of 1 proves that the first item belongs there."""
+    caches = fo.Caches([0.5, 0.5], capacity=[1, 0])
+    tight = fo.Problem(fo.Items([4, 3], [0.25, 0.5]), 1, 1, caches)
+    return claimed(tight, [[0], []], None, split=[0.5, 0.5], prices={"capacity": [1.0, 2.0]})
+
+
+@pytest.fixture
+def altered(priced, tmp_path):
+    def write(**fields):
+        path = tmp_path / "solution.json"
+        fo.write_solution(priced, path)
+        path.write_text(json.dumps(json.loads(path.read_text()) | fields))
+        return path
+
+    return write
+
+
+def test_a_true_file_is_proven(altered):
+    report = fo.check(altered())
+    assert report.verdict == "proven"
+    assert 5.25 * (1 - 1e-13) < report.lower_bound < 5.25
+
+
+@pytest.mark.parametrize(
+    ("fields", "failed"),
+    [
+        ({"cost": 5.25 * (1 + 1e-10)}, "cost"),
+        ({"cost": 5.25 * (1 - 1e-10)}, "cost"),
+        ({"cost": None}, "cost"),
+        ({"lower_bound": 5.25 * (1 + 1e-10)}, "lower_bound"),
+        ({"lower_bound": 5.0}, "gap"),
+        ({"gap": 0.01}, "gap"),
+        ({"occupancy": 2}, "occupancy"),
+        ({"occupancy": "one"}, "occupancy"),
+        ({"fetch_cost": 4.0}, "fetch_cost"),
+        ({"age_cost": 0.0}, "age_cost"),
+        ({"hit_ratio": 0.5}, "hit_ratio"),
+        ({"origin_rate": 1.0}, "origin_rate"),
+        ({"extra_cost": -1.0, "cost": 4.25}, "extra_cost"),
+        ({"placement": {"2": "1"}}, "cost"),
+        ({"placement": {"1": "2"}}, "capacity limit"),
+        ({"placement": {"1": "1 2"}}, "cost"),
+        ({"placement": None, "split": None}, "status"),
+        ({"split": [0.6, 0.4]}, "split"),
+        ({"split": [1.0]}, "split"),
+        ({"prices": {}}, "lower_bound"),
+        ({"prices": {"capacity": [0.99, 2.0]}}, "lower_bound"),
+        ({"prices": {"capacity": [1e300, 1e300]}}, "lower_bound"),
+        ({"prices": {"capacity": [1.0, -2.0]}}, "prices"),
+        ({"prices": {"capacity": [1.0, 2.0, 3.0]}}, "prices"),
+        ({"prices": {"capacity": [1.0, 2.0], "storage": 1.0}}, "prices"),
+        ({"status": "infeasible"}, "status"),
+    ],
+)
+def test_an_altered_file_fails_and_names_the_claim(altered, fields, failed):
+    report = fo.check(altered(**fields))
+    assert not report
+    assert failed in verdicts(altered(**fields), "failed")
+    assert failed in repr(report).splitlines()[-1]
+
+
+def test_another_price_that_proves_the_same_bound_passes(altered):
+    assert fo.check(altered(prices={"capacity": [1.5, 9.0]})).verdict == "proven"
+
+
+@pytest.mark.parametrize(
+    ("make", "used", "claim"),
+    [
+        (lambda x: problem(fo.Caches(SPLIT, capacity=[x, 1, 0])), 2, "capacity limit"),
+        (lambda x: problem(storage=x), 3, "storage limit"),
+        (lambda x: problem(origin_rate=x), 0.8 + 1.5 + 2 + 1, "origin_rate limit"),
+        (lambda x: problem(mean_age=x), 0.5 / 1.5, "mean_age limit"),
+        (lambda x: problem(fo.Caches(count=4, max_share=x)), 0.5, "max_share limit"),
+        (lambda x: problem(fo.Caches(count=4, min_share=1 / x)), 5, "min_share"),
+    ],
+)
+def test_a_limit_may_be_met_but_not_passed(make, used, claim):
+    placement = [[0, 1], [0], [], []]
+    assert verdicts(claimed(make(used), placement), "failed") == set()
+    assert verdicts(claimed(make(used * (1 - 1e-11)), placement), "failed") == {claim}
+
+
+def test_a_tiny_miss_share_keeps_its_precision():
+    tiny = fo.Problem(fo.Items([1.0], [1e-40]), 1, 1)
+    solution = claimed(tiny, [[0]], None, split=[1.0, 1e-20])
+    assert fo.check(solution).verdict == "proven"
+    assert verdicts(replace(solution, cost=1e-20), "failed") >= {"cost"}
+
+
+@pytest.mark.parametrize("proof", ["certificate", "search-tree", "solver"])
+def test_without_shared_limits_a_false_bound_fails_whatever_it_rests_on(proof):
+    assert verdicts(claimed(problem(), [[0], [], [], []], None, proof), "failed") == {"lower_bound"}
+
+
+@pytest.mark.parametrize(("proof", "words"), [("search-tree", "search tree"), ("solver", "solver")])
+def test_a_bound_on_trust_is_unproven_and_the_weaker_one_is_reported(priced, proof, words):
+    report = fo.check(replace(priced, proof=proof, prices={}))
+    assert report
+    assert {f.claim for f in report.findings if f.verdict != "proven"} == {"lower_bound", "status"}
+    assert report.lower_bound == pytest.approx(4.25, rel=1e-12)
+    assert words in repr(report)
+    assert fo.check(replace(priced, proof=proof)).verdict == "proven"
+
+
+def test_optimal_fails_where_even_the_stored_bound_leaves_too_wide_a_gap():
+    solution = claimed(problem(), [[0], [], [], []], bound=1.0)
+    assert fo.check(solution).verdict == "proven"
+    assert verdicts(replace(solution, status="optimal"), "failed") == {"status"}
+
+
+def test_past_the_stated_count_of_caches_it_says_so_and_proves_the_relaxation():
+    weights = np.append(1000, np.arange(1.0, lagrangian.MOST_CACHES + 1))
+    split = weights / weights.sum()
+    wide = fo.Problem(fo.Items([1.0], [0.25]), 1, 1, fo.Caches(split))
+    report = fo.check(claimed(wide, [range(1, len(split))], None, split=split))
+    assert report.verdict == "unproven"
+    assert report.lower_bound == pytest.approx(0.75)
+    assert f"up to {lagrangian.MOST_CACHES} caches" in repr(report)
+
+
+def test_a_custom_solution_has_its_cost_checked_but_not_its_bound():
+    solution = claimed(problem(), [[0], [], [], []], None, "solver", custom=True, extra_cost=-20.0)
+    assert verdicts(solution, "unproven") == {"extra_cost", "lower_bound", "status"}
+    assert verdicts(solution, "failed") == set()
+    assert fo.check(solution).lower_bound is None
+    assert "cost" in verdicts(replace(solution, extra_cost=-19.0), "failed")
+
+
+@pytest.mark.parametrize(
+    ("impossible", "verdict"),
+    [
+        (problem(origin_rate=1.5), "proven"),
+        (problem(fo.Caches(), origin_rate=1.7, mean_age=1), "proven"),
+        (problem(origin_rate=9, storage=0), "unproven"),
+        (problem(origin_rate=10, storage=0), "failed"),
+        (problem(storage=0), "failed"),
+    ],
+)
+def test_infeasibility(impossible, verdict):
+    search = Search(impossible)
+    assert fo.check(search.solution()).verdict == "proven"  # "unknown" claims nothing
+    search.prove(np.inf, "solver")
+    assert fo.check(search.solution()).verdict == verdict
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_what_auto_claims_passes_and_the_proven_bound_is_below_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    items, has = random_items(rng, 4, sizes=True, own_costs=seed % 2), rng.random(4) < 0.4
+    split = "equal" if seed % 3 == 0 else random_split(rng, 3)
+    caches = fo.Caches(split, 3, rng.integers(0, 4, 3) if has[0] else None)
+    values = [rng.integers(0, 6), items.request_rate.sum() * rng.uniform(0.4, 1), rng.uniform(0, 2)]
+    mixed = fo.Problem(items, 1, 1, caches, fo.Limits(*np.where(has[1:], values, None)))
+    report = fo.check(fo.solve(mixed))
+    assert report, report
+    assert report.lower_bound <= brute_force(mixed)
+
+
+@needs_shared
+@pytest.mark.parametrize("case", ["zipf-free", "zipf-equal", "zipf-origin-age", "storage-fixed"])
+def test_known_optima_are_proven(case):
+    expected = json.loads((SHARED / "cases/expected.json").read_text())[case]["cost"]
+    report = fo.check(fo.solve(fo.read_problem(SHARED / f"cases/{case}.toml")))
+    assert report.verdict == "proven"
+    assert expected * (1 - 1e-6) <= report.lower_bound <= expected
+
+
+def test_checking_a_file_loads_no_solver_and_no_method(altered):
+    script = f"import sys, freshopt; assert freshopt.check({str(altered())!r}); print(*sys.modules)"
+    run = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True)
+    ours = ("solvers", "algorithms", "theory", "formulations", "methods")
+    barred = ("pyomo", "cvxpy", "highspy", "scipy", *(f"freshopt.{name}" for name in ours))
+    assert [name for name in run.stdout.split() if name.startswith(barred)] == []
+
+
+def test_anything_but_a_solution_is_refused():
+    with pytest.raises(fo.InputError, match="Solution"):
+        fo.check(problem())

@@ -1,0 +1,49 @@
+import operator
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from freshopt.checks.intervals import exact, integers, quotients
+
+
+def awkward(rng, count=400):
+    """Numbers from subnormal to huge, with zeros among them."""
+    wide = rng.uniform(1, 10, count) * 10.0 ** rng.integers(-322, 300, count)
+    return np.choose(rng.integers(0, 4, count), [wide, 0.0, rng.random(count), rng.random(count)])
+
+
+def encloses(interval, truths):
+    pairs = zip(np.ravel(interval.lo).tolist(), np.ravel(interval.hi).tolist(), strict=True)
+    return all(lo <= true <= hi for (lo, hi), true in zip(pairs, truths, strict=True))
+
+
+@pytest.mark.parametrize("step", [operator.add, operator.sub, operator.mul, operator.truediv])
+def test_each_operation_encloses_the_rational_result(step):
+    rng = np.random.default_rng(0)
+    x, y, z = awkward(rng), awkward(rng), awkward(rng) + 1e-320
+    result = step(exact(x) * exact(y), exact(z) + exact(x))
+    exactly = zip(*(map(Fraction, part) for part in (x, y, z)), strict=True)
+    assert encloses(result, [max(0, step(p * q, r + p)) for p, q, r in exactly])
+
+
+def test_roots_and_sums_are_enclosed_tightly():
+    x = awkward(np.random.default_rng(1), 1001)
+    root, total = exact(x).sqrt(), exact(x).sum()
+    for lo, hi, value in zip(root.lo, root.hi, x, strict=True):
+        assert Fraction(lo) ** 2 <= Fraction(value) <= Fraction(hi) ** 2
+    assert encloses(total, [sum(map(Fraction, x))])
+    assert total.hi / total.lo < 1 + 1e-14
+
+
+def test_zero_stays_exact_so_that_a_static_item_in_every_cache_costs_nothing():
+    assert (exact(0.0) * exact(3.0) / exact(0.0)).hi == 0
+    assert (exact(1e-200) * exact(1e-200) / exact(0.0)).hi == np.inf
+    assert exact([]).sum().hi == 0
+
+
+def test_integers_are_the_doubles_exactly():
+    x = awkward(np.random.default_rng(2))
+    units, scale = integers(x)
+    assert [Fraction(unit, scale) for unit in units] == list(map(Fraction, x))
+    assert encloses(quotients(units, 3 * scale), [Fraction(value) / 3 for value in x])

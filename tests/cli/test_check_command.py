@@ -1,0 +1,34 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import freshopt as fo
+
+
+@pytest.fixture
+def saved(cli):
+    problem = fo.Problem(fo.Items.zipf(100, 1, 5, 1), caches=fo.Caches([0.7, 0.3]))
+    fo.write_solution(fo.solve(problem), "solution.json")
+    return Path("solution.json")
+
+
+def test_a_true_solution_exits_0(cli, saved):
+    assert "Every claim is proven" in cli("check", saved).out
+    ran = cli("check", saved, "--json")
+    assert (ran.status, ran.json["verdict"]) == (0, "proven")
+    assert ran.json["lower_bound"] == pytest.approx(fo.read_solution(saved).cost, rel=1e-12)
+
+
+def test_an_altered_cost_exits_1_and_is_named(cli, saved):
+    record = json.loads(saved.read_text())
+    saved.write_text(json.dumps(record | {"cost": record["cost"] * 1.000001}))
+    assert "Failed: cost" in cli("check", saved).out
+    ran = cli("check", saved, "--json")
+    assert (ran.status, ran.json["verdict"]) == (1, "failed")
+
+
+def test_a_missing_file_exits_2(cli):
+    ran = cli("check", "absent.json")
+    assert ran.status == 2
+    assert "absent.json" in ran.err
