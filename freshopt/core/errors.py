@@ -16,6 +16,10 @@ class SolverError(FreshoptError, RuntimeError):
     """A solver failed, or claimed something that a recomputation contradicts."""
 
 
+class FalseBound(SolverError):
+    """A method's lower bound is above the cost of a policy that keeps every limit."""
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The remedy for a word that is not one of ``choices``."""
     known = list(choices)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from freshopt.core.errors import SolverError
+from freshopt.core.errors import FalseBound
 from freshopt.core.evaluate import Evaluation, evaluate
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
@@ -131,7 +131,7 @@ class Search:
     def solution(self) -> Solution:
         """The solution as it stands."""
         if self.contradicts(self.bound):
-            raise SolverError(
+            raise FalseBound(
                 f"Method {self.method} claims that no policy costs less than {self.bound!r}, but "
                 f"one costs {self.cost!r}. Trust neither; try another --method or --solver."
             )

@@ -5,12 +5,14 @@
     origin_rate   Σ_n r_n·miss[n] ≤ origin_rate
     mean_age      miss[n] ≥ λ_n/(r_n·mean_age), or 1 if that is less
 
-Rows are divided by their right-hand side, so that a solver's tolerance is a relative one.
+Each row is divided by its largest coefficient, or by its right-hand side if that is less, so that
+a solver's absolute tolerance means the same in any units.
 """
 
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
 
 if TYPE_CHECKING:
     from freshopt.formulations.base import Formulation
@@ -54,6 +56,7 @@ STATEMENTS = {limit.__name__: limit for limit in (capacity, storage, origin_rate
 
 
 def _at_most(form: "Formulation", used: Any, allowed: float) -> Any:
-    if not allowed:
-        return 0 * form.model.margin + used <= 0
-    return used / allowed <= 1 - form.model.margin
+    terms = generate_standard_repn(used, quadratic=False)
+    largest = max(map(abs, terms.linear_coefs), default=1.0)
+    scale = min(largest, allowed) or largest
+    return used / scale <= allowed / scale * (1 - form.model.margin)

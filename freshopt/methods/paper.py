@@ -60,7 +60,7 @@ def _where_beaten(problem: Problem, printed: Policy, better: Policy) -> str:
         place = place if caches else "no cache"
         return f"{place} (y = {policy.hit_ratio[worst]:.6g}) costs {cost:.9g}"
 
-    count = np.count_nonzero(ours < theirs * (1 - 1e-12))
+    count = int(np.count_nonzero(ours < theirs * (1 - 1e-12)))
     return (
         f"Proposition 1 is beaten on {count:,} item{'s' * (count > 1)}. For item "
         f"{problem.items.name(worst)}, its choice of {choice(printed, theirs[worst])}, "

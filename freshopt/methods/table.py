@@ -60,15 +60,19 @@ def _listable(problem: Problem) -> bool:
 
 _FEW = f"at most {proposition1.MAX_CACHES} caches"
 _ENOUGH = ("as many caches as Theorem 1 uses, within the share bounds", paper.closed_form_fits)
-_ALIKE = ("equal shares, and one size if storage or capacity is limited", best.greedy_is_exact)
+_ALIKE = (
+    "equal shares under limits other than origin rate, and one size if size matters",
+    lambda p: best.greedy_is_exact(p) and (p.kind == "given" or bool(p.active_limits)),
+)
 _LISTED = (f"a given split, or {_FEW}", lambda p: p.kind == "given" or _listable(p))
+_LIMITED = ("a limit, or it would be Theorem 1 again", lambda p: bool(p.active_limits))
 _FIXED = ("equal", "given")
 
 METHODS = {
     method.name: method
     for method in (
         Method("closed-form", "methods.paper:closed_form", ("free", "equal", "few"), (), _ENOUGH),
-        Method("origin-price", "algorithms.origin_price:solve", ("free",), _KNOWN),
+        Method("origin-price", "algorithms.origin_price:solve", ("free",), _KNOWN, _LIMITED),
         Method("greedy", "algorithms.layers:solve", _FIXED, _KNOWN, _ALIKE),
         Method("subset-sums", "algorithms.nearest:solve", ("given",), ("mean_age",)),
         Method(

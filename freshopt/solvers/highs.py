@@ -53,6 +53,7 @@ def solve(
     gap: float = 0.0,
     good_enough: float = -math.inf,
     presolve: bool = True,
+    start: Floats | None = None,
     watch: Callable[[Outcome], object] | None = None,
 ) -> Outcome:
     """Solve a program.
@@ -61,6 +62,7 @@ def solve(
         unit: roughly the size of the optimal objective.
         gap: the absolute gap at which to stop.
         good_enough: an objective value at which to stop.
+        start: a feasible point to begin from.
         watch: called with the best point and bound so far, now and then and on Ctrl-C.
     """
     if len(program.cost) == 0:
@@ -70,7 +72,7 @@ def solve(
     deadline = time.monotonic() + seconds
     # A claim of infeasibility, like a failure, is believed only without presolve.
     for attempt in ("choose", "off") if presolve else ("off",):
-        run = _Run(program, unit)
+        run = _Run(program, unit, start)
         run.set_options(
             output_flag=False,
             threads=1,
@@ -94,14 +96,14 @@ def solve(
 class _Run:
     """One call of a fresh solver, in a thread so that Ctrl-C is heard at once."""
 
-    def __init__(self, program: Program, unit: float) -> None:
+    def __init__(self, program: Program, unit: float, start: Floats | None) -> None:
         self.program = program
         self.scale = OBJECTIVE_SIZE / unit if unit > 0 else 1.0
         self.rows = _row_scales(program)
         self.integral = program.integer is not None and bool(program.integer.any())
         self.highs = highspy.Highs()
         self.stop = False
-        self.values: Floats | None = None
+        self.values = start
         self.bound = -math.inf
 
     def set_options(self, **options: Any) -> None:
@@ -111,6 +113,8 @@ class _Run:
 
     def finish(self, deadline: float, watch: Callable[[Outcome], object] | None) -> Outcome | None:
         self._load()
+        if self.values is not None:
+            self.highs.setSolution(len(self.values), np.arange(len(self.values)), self.values)
         if self.integral:
             self.highs.cbMipImprovingSolution.subscribe(self._on_point)
             self.highs.cbMipInterrupt.subscribe(self._on_bound)

@@ -16,7 +16,7 @@ from pyomo.contrib.solver.common.base import SolverBase
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler
 
 from freshopt.core.errors import InputError, SolverError
-from freshopt.solvers import highs, installed
+from freshopt.solvers import core_first, highs, installed
 from freshopt.solvers.highs import OBJECTIVE_SIZE, Outcome
 
 #: For solvers on Pyomo's older interface, the options for the relative gap and the time limit.
@@ -27,6 +27,12 @@ _OLDER_OPTIONS = {
     "xpress": ("miprelstop", "timelimit"),
     "scip": ("limits/gap", "limits/time"),
 }
+#: Keep equations as equations. Pyomo 6.11 renamed the option.
+_MIXED_FORM = (
+    {"format": "MIXED_STANDARD_FORM"}
+    if "format" in LinearStandardFormCompiler.CONFIG
+    else {"mixed_form": True}
+)
 #: Stands in ``Outcome.values`` for a point that Pyomo has already put into the model.
 _LOADED = np.zeros(0)
 
@@ -74,7 +80,7 @@ def the_objective(model: Any) -> Any:
 
 def _by_highs(model: Any, request: Request, watch: Callable[[Outcome], object] | None) -> Outcome:
     try:
-        form = LinearStandardFormCompiler().write(model, mixed_form=True)
+        form = LinearStandardFormCompiler().write(model, **_MIXED_FORM)
     except (ValueError, InvalidExpressionError) as error:
         raise InputError(
             f"HiGHS takes linear models only, and Pyomo reports: {' '.join(str(error).split())} "
@@ -105,7 +111,7 @@ def _by_highs(model: Any, request: Request, watch: Callable[[Outcome], object] |
             variable.set_value(value, skip_validation=True)
         return outcome
 
-    outcome = highs.solve(
+    outcome = core_first.solve(
         program,
         unit=request.unit,
         seconds=request.seconds,

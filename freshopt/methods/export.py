@@ -1,0 +1,152 @@
+"""``export``: a problem's Pyomo model as an LP, MPS or NL file."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from freshopt.core.display import Block, Report
+from freshopt.core.errors import InputError
+from freshopt.core.problem import Problem
+from freshopt.core.search import Search
+from freshopt.core.validate import shown
+from freshopt.formulations import choose
+from freshopt.io.atomic import PathLike, replacing
+from freshopt.methods.dispatch import checked_time_limit, solve
+from freshopt.solvers.mip import FIRST_EXTRA
+
+_FORMATS = (".lp", ".mps", ".nl")
+#: The most secants that are written out to make an equal split's file exact.
+_MOST_LINES = 100_000
+#: How many of a component's indexes are items or caches, which files number from 1.
+_NUMBERED = {"x": 2, "holds": 2, "missed": 2, "w": 1, "beyond": 1, "copies_beyond": 1} | (
+    dict.fromkeys(["miss", "ageing", "copies", "share", "used", "one_set", "miss_share"], 1)
+    | dict.fromkeys(["capacity", "mean_age", "min_share", "max_share", "on_ageing"], 1)
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Exported(Report):
+    """A written model. If it is not ``exact``, its optimum is only a lower bound."""
+
+    path: str
+    exact: bool
+    notes: tuple[str, ...]
+
+    def blocks(self) -> list[Block]:
+        return [" ".join(self.notes)]
+
+
+def export(problem: Problem | Any, path: PathLike, time_limit: float = 10.0) -> Exported:
+    """Write a problem, or a Pyomo model from :func:`formulate`, as ``.lp``, ``.mps`` or ``.nl``.
+
+    The objective is the cost, constant included. Where a linear file can only be an outer
+    approximation, up to ``time_limit`` seconds go to making it tight at the optimum.
+    """
+    suffix, time_limit = Path(path).suffix.lower(), checked_time_limit(time_limit)
+    if suffix not in _FORMATS:
+        raise InputError(f"Cannot export to {path}. End the name with {', '.join(_FORMATS)}.")
+    if isinstance(problem, Problem):
+        form = _reduced(problem, time_limit)
+    elif hasattr(problem, "_freshopt"):
+        form = problem.clone()._freshopt
+    else:
+        raise InputError(f"export got {shown(problem)}. Give it a Problem or a Pyomo model.")
+    notes = []
+    if form.envelope is not None and suffix == ".nl":
+        form.envelope.make_nonlinear()
+    elif form.envelope is not None and not form.envelope.complete(_MOST_LINES):
+        notes.append(_tighten(form, time_limit))
+    if form.selection.spill_rate:
+        notes.append(
+            "It is an outer approximation in that one variable, spill, stands for the items that "
+            "were left out; the answer is exact if that comes out 0."
+        )
+    exact, model = not notes, form.model
+    _write(model, path, suffix)
+    size = f"{model.nvariables():,} variables and {model.nconstraints():,} constraints"
+    notes.insert(0, f"Wrote {path}: {size}." + " Its optimum is the problem's." * exact)
+    if (held := len(form.selection.item)) < (total := len(form.problem.items)):
+        notes.append(
+            f"It names {held:,} of the {total:,} items: identical ones are counted together, and "
+            "those not worth caching are in the constant. --all-items keeps each."
+        )
+    return Exported(str(path), exact, tuple(notes))
+
+
+def _reduced(problem: Problem, seconds: float) -> Any:
+    extra = FIRST_EXTRA
+    if problem.limits.origin_rate is not None:
+        policy = solve(problem, time_limit=seconds).policy
+        if policy is not None:
+            extra += 2 * int(np.count_nonzero(policy.copies[problem.a >= problem.b]))
+    return choose.reduced(problem, extra)
+
+
+def _tighten(form: Any, seconds: float) -> str:
+    """Add the lines that matter at the optimum, and say how near the file's optimum then is."""
+    from freshopt.solvers import custom, cut_loop
+
+    search = Search(form.problem, gap=1e-7, time_limit=seconds)
+    if (policy := solve(form.problem, time_limit=seconds / 2).policy) is not None:
+        for n in form.envelope.weight:
+            form.envelope.touch_around(n, float(policy.miss_ratio[n]))
+    if form.selection.reduced:
+        if policy is not None:
+            search.offer(policy)
+        cut_loop.CutLoop(search, form).run()
+    else:
+        search.bound = -np.inf
+        custom.solve(search, form)
+    note = "It is an outer approximation: lines stand for the convex age term, so its optimum is "
+    note += "a lower bound"
+    if search.gap <= 1e-2:
+        note += f", proven within {max(search.gap, 1e-12):.1g} of the true one"
+    return note + ". An .nl file states that term exactly."
+
+
+def _write(model: Any, path: PathLike, suffix: str) -> None:
+    options: dict[str, Any] = {} if suffix == ".nl" else {"labeler": _Labels()}
+    if not model.nvariables():
+        import pyomo.environ as pyo
+
+        model.nothing = pyo.Var(bounds=(0, 0))  # the formats cannot hold a constant alone
+        model.nothing_to_choose = pyo.Constraint(expr=model.nothing <= 0)
+        model.objective.expr += model.nothing
+    with replacing(path) as draft:
+        try:
+            model.write(str(draft), format=suffix[1:], io_options=options)
+        except (ValueError, RuntimeError) as error:
+            raise InputError(
+                f"Cannot write {path}: {' '.join(str(error).split())} Try an .nl file."
+            ) from None
+
+
+class _Labels:
+    """Names such as ``x(12_3)``. Users' own text is cut down to letters and digits."""
+
+    def __init__(self) -> None:
+        self.known: dict[int, str] = {}
+        self.taken: set[str] = set()
+
+    def __call__(self, part: Any) -> str:
+        if id(part) not in self.known:
+            name, index = part.parent_component().local_name, part.index()
+            indexes = () if index is None else index if isinstance(index, tuple) else (index,)
+            shift = _NUMBERED.get(name, 0)
+            words = [
+                i + 1 if at < shift and isinstance(i, int) else i for at, i in enumerate(indexes)
+            ]
+            label = re.sub("^(?=[^a-zA-Z]|[eE][0-9]|inf|nan)", "v_", _plain(name))
+            label += f"({_plain('_'.join(map(str, words)))})" if words else ""
+            if label in self.taken:
+                label += f"_{len(self.taken)}"
+            self.known[id(part)] = label
+            self.taken.add(label)
+        return self.known[id(part)]
+
+
+def _plain(text: str) -> str:
+    return re.sub("[^a-zA-Z0-9]", "_", text)[:100]
