@@ -76,22 +76,13 @@ def read_catalogue(
     if "names" not in columns and settings.name_column is None:
         columns |= _untitled_names(grid, columns)
     reader = RowReader(grid, columns, settings)
-    rows, named = reader.read(), "names" in columns
-    # Items finds a repeated name quickest, so rows are searched only if it objects.
-    if named and settings.duplicates:
-        rows = reader.without_duplicates(rows)
+    rows = reader.read()
     values: dict[str, Any] = {role: rows[role].to_numpy() for role in ROLES if role in rows}
-    try:
-        return Items.from_popularity(
-            values.pop("request_rate"),
-            request_rate,
-            names=rows["label"].to_list() if named else None,
-            **(values | replaced),
-        )
-    except InputError:
-        if named:
-            reader.without_duplicates(rows)
-        raise
+    items = Items.from_popularity(values.pop("request_rate"), request_rate, **(values | replaced))
+    if "names" in columns:
+        # They are known to be distinct, and for Items to check again would double the load time.
+        vars(items)["names"] = tuple(rows["label"].to_list())
+    return items
 
 
 def _grid(source: Any, options: CatalogueOptions) -> Grid:
@@ -121,7 +112,7 @@ def _untitled_names(grid: Grid, columns: dict[str, int]) -> dict[str, int]:
     """A column of words with no title at either end, which is how a frame's index is saved."""
     for index in {0, len(grid.header) - 1} - set(columns.values()):
         title = grid.header[index].strip()
-        if title and (index or grid.first_row == 1):
+        if title and index:
             continue
         text = grid.column(index).text
         if text.cast(pl.Float64, strict=False).null_count() == text.null_count():

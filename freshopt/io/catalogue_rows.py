@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from freshopt.core import validate
@@ -45,10 +46,13 @@ class RowReader:
             raise InputError(
                 f"{self.grid.place} has no items below its header. Add a row for each."
             )
-        return rows
+        return self._without_duplicates(rows) if "names" in self.columns else rows
 
-    def without_duplicates(self, rows: pl.DataFrame) -> pl.DataFrame:
+    def _without_duplicates(self, rows: pl.DataFrame) -> pl.DataFrame:
         """One row for each name, if the options allow rows to be merged."""
+        hashes = np.sort(rows["label"].hash().to_numpy())  # the quickest way to find none
+        if (hashes[1:] != hashes[:-1]).all():
+            return rows
         if self.options.duplicates == "sum":
             merged = (pl.sum(r) if r in NEEDED else pl.max(r) for r in self._roles if r in rows)
             return rows.group_by("label", maintain_order=True).agg(pl.first("row"), *merged)
@@ -78,7 +82,7 @@ class RowReader:
         rows = pl.DataFrame(columns).with_row_index("row", self.grid.first_row)
         if "names" in self.columns:
             labels = _names(self.grid.column(self.columns["names"]))
-        elif self.grid.first_row > 1 and 0 not in self.columns.values():
+        elif 0 not in self.columns.values():
             labels = self.grid.column(0).text
         else:
             return rows.with_columns(label=pl.lit(None, pl.String))
@@ -91,14 +95,13 @@ class RowReader:
 
     def _without_remarks(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Drop blank rows, comments, repeats of the header and notes set apart at the foot."""
-        sound = pl.col("request_rate").is_not_null() | pl.col("request_rate text").str.contains(
-            r"^[^\pL]*[0-9]"
-        )
-        if rows.select(sound.fill_null(False).all()).item():
+        starts_with_digit = pl.col("request_rate text").is_between(pl.lit("0"), pl.lit(":"), "left")
+        sound = pl.col("request_rate").is_not_null() | starts_with_digit.fill_null(False)
+        if rows.select(sound.all()).item():
             return rows
         texts = {r: pl.col(f"{r} text").str.strip_chars().fill_null("") for r in self._roles}
         no_number = pl.all_horizontal(
-            pl.col(role).is_null() & ~text.str.contains(r"^[^\pL]*[0-9][^\pL]*([eE].?[0-9]+)?$")
+            pl.col(role).is_null() & ~text.str.contains(r"^\PL*\d\PL*([eE].?\d+)?$")
             for role, text in texts.items()
         )
         label = _LABEL.fill_null("").str.strip_chars()

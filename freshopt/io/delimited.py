@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from freshopt.core.ceilings import MAX_ITEMS
 from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.ceilings import MAX_TITLE_ROWS
@@ -21,23 +22,29 @@ _HEAD_BYTES = 1 << 20
 
 
 class _Header(NamedTuple):
+    """A row, and the lines from ``start`` to ``end`` that it takes up."""
+
     titles: list[str]
     separator: str
     row: int
-    lines: int
+    start: int
+    end: int
 
 
 def delimited_grid(data: bytes, place: str, separator: str | None, score: HeaderScore) -> Grid:
     """The table in UTF-8 text."""
+    data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
     lines = data[:_HEAD_BYTES].splitlines(keepends=True)
     headers = (found for mark in separator or _SEPARATORS for found in _first_rows(lines, mark))
     header = max(headers, key=lambda found: header_rank(found.titles, score), default=None)
     if header is None or not any(title.strip() for title in header.titles):
         raise InputError(f"{place} has no header. Start it with one such as item,requests,updates.")
-    body = data[sum(map(len, lines[: header.lines])) :].removesuffix(b"\x1a")
-    check_size(place, body.count(b"\n"), len(header.titles))
-    frame = _regular_rows(body, header)
+    # Only a file of more bytes than a catalogue may have rows is worth counting.
+    rows = data.count(b"\n") - header.end if len(data) > MAX_ITEMS else 0
+    check_size(place, rows, len(header.titles))
+    frame = _regular_rows(data, header)
     if frame is None:
+        body = data[sum(map(len, lines[: header.end])) :]
         frame = _irregular_rows(body.decode(errors="replace"), header, place)
     columns = frame.get_columns()
     return Grid(
@@ -48,31 +55,37 @@ def delimited_grid(data: bytes, place: str, separator: str | None, score: Header
 def _first_rows(lines: list[bytes], separator: str) -> Iterator[_Header]:
     texts = (line.decode(errors="replace") for line in lines)
     reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
+    start = 0
     with suppress(csv.Error):
         for row, titles in enumerate(islice(reader, MAX_TITLE_ROWS + 1), start=1):
-            yield _Header(titles, separator, row, reader.line_num)
+            yield _Header(titles, separator, row, start, reader.line_num)
+            start = reader.line_num
 
 
-def _regular_rows(body: bytes, header: _Header) -> pl.DataFrame | None:
+def _regular_rows(data: bytes, header: _Header) -> pl.DataFrame | None:
     """The cells, quickly, if the text keeps RFC 4180; on other text Polars may misread."""
-    if header.separator == " " or not _quotes_are_regular(body, header.separator):
+    if header.separator == " " or not _quotes_are_regular(data, header.separator):
         return None
-    if b"\r" in body and body.count(b"\r") != body.count(b"\r\n"):
+    if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
         return None
     schema = {str(k): pl.String for k in range(len(header.titles))}
-    # A header of our own keeps Polars from judging the width, or a compression, by the first row.
-    text = b"".join([header.separator.join(f'"{k}"' for k in schema).encode(), b"\n", body])
     try:
-        return pl.read_csv(text, separator=header.separator, schema=schema)
+        return pl.read_csv(
+            data,
+            has_header=False,
+            skip_lines=header.start,
+            separator=header.separator,
+            schema=schema,
+        ).slice(1)
     except pl.exceptions.PolarsError:
         return None
 
 
-def _quotes_are_regular(body: bytes, separator: str) -> bool:
+def _quotes_are_regular(data: bytes, separator: str) -> bool:
     """Whether each quote starts a cell, ends one, or is doubled within one."""
-    if b'"' not in body:
+    if b'"' not in data:
         return True
-    codes = np.frombuffer(b"\n" + body + b"\n", np.uint8)
+    codes = np.frombuffer(b"\n" + data + b"\n", np.uint8)
     quotes = np.flatnonzero(codes == ord('"'))
     edge = np.isin(np.arange(256), list(f'"\r\n{separator}'.encode()))
     before, after = codes[quotes[::2] - 1], codes[quotes[1::2] + 1]
@@ -83,7 +96,8 @@ def _irregular_rows(text: str, header: _Header, place: str) -> pl.DataFrame:
     """The cells of text with stray quotes, padding, old line ends or rows of other lengths."""
     mark, width = header.separator, len(header.titles)
     if mark != " ":
-        text = re.sub(rf'" +(?=[{re.escape(mark)}\r\n]|\Z)', '"', text)
+        quoted_cell = rf'(?<![^{re.escape(mark)}\r\n]) *+("(?:[^"]++|"")*+") *'
+        text = re.sub(quoted_cell, r"\1", text)
     lines = io.StringIO(text, newline="")
     rows: list[list[str]] = []
     try:

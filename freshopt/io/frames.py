@@ -68,7 +68,12 @@ def _pandas_grid(frame: Any) -> Grid:
 
 
 def _cells(values: pl.Series) -> Cells:
-    return Cells.of(values if values.dtype.is_numeric() else values.cast(pl.String))
+    if values.dtype.is_numeric():
+        return Cells.of(values)
+    if values.dtype in (pl.String, pl.Categorical, pl.Enum, pl.Binary, pl.Date, pl.Datetime):
+        return Cells.of(values.cast(pl.String, strict=False))
+    texts = [None if value is None else str(value) for value in values.to_list()]
+    return Cells.of(pl.Series(texts, dtype=pl.String))
 
 
 @contextmanager

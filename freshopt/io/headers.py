@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.validate import shown
@@ -55,6 +56,7 @@ def find_columns(
     return found
 
 
+@lru_cache(maxsize=1024)
 def _plain(title: str) -> str:
     """A title without its letter case, spacing, punctuation or unit."""
     title = unicodedata.normalize("NFKC", title[:200]).replace("İ", "i").replace("ı", "i")
@@ -96,6 +98,8 @@ def _by_default(grid: Grid, role: str, free: dict[int, str]) -> int | None:
     hint = f"Did you mean {shown(others[close[0]])}? " if close else ""
     if role in NEEDED:
         instead = ", or give every item one items.update_rate" if role == "update_rate" else ""
+        if grid.separator and len(grid.header) == 1:
+            instead += ", or say what parts the cells with items.separator"
         raise InputError(
             f"{grid.place} has no column titled {' or '.join(defaults)}; its titles are "
             f"{', '.join(map(shown, grid.header[:30]))}. {hint}Name the column with "

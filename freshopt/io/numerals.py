@@ -23,7 +23,7 @@ def parse_numerals(
     Whether 1,234 is a thousand is settled by ``decimal``; or by a cell of its column that can be
     read only one way, such as 0,5; or by such cells of the other columns. It is never guessed.
     """
-    plain = {role: text.cast(pl.Float64, strict=False) for role, text in texts.items()}
+    plain = pl.DataFrame(texts).cast(pl.Float64, strict=False).to_dict()
     all_plain = all(plain[role].null_count() == text.null_count() for role, text in texts.items())
     if all_plain and (decimal == "." or (decimal is None and separator in (",", None))):
         return plain
@@ -54,7 +54,11 @@ def _readings(texts: pl.Series) -> pl.DataFrame:
     text = pl.col("text")
     frame = pl.DataFrame({"text": texts})
     if texts.str.contains(r"[^0-9.,]").any():
-        bare = text.str.replace_all(r"^[\s'\p{Sc}\p{Cf}]+|[\s\p{Sc}\p{Cf}]+$", "")
+        # Wide digits become plain ones, but 10² must not become 102.
+        bare = (
+            pl.when(text.str.contains(r"\p{No}")).then(text).otherwise(text.str.normalize("NFKC"))
+        )
+        bare = bare.str.replace_all(r"^[\s'\p{Sc}\p{Cf}]+|[\s\p{Sc}\p{Cf}]+$", "")
         bare = bare.str.replace("−", "-", literal=True).str.replace(r"\s*%$", "e-2")
         frame = frame.select(bare.str.to_lowercase())
     return frame.select(

@@ -94,7 +94,8 @@ def _naming(path: PathLike | None, settings: Mapping[str, Any]) -> Iterator[None
         yield
     except InputError as error:
         message = str(error)
-        places = [] if path is None or str(path) in message else [str(path)]
+        named = path is None or re.search(rf"(^| ){re.escape(str(path))}[ ,:]", message)
+        places: list[str] = [] if named else [str(path)]
         if any(re.search(rf"{key} (is|has|\(|=)", message) for key in settings):
             places.append("--set")
         raise InputError(f"{' with '.join(places)}: {message}" if places else message) from None
@@ -141,6 +142,8 @@ def _beside(path: Path, file: object) -> str:
 
 def _parse(text: str) -> dict[str, Any]:
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    if "\xa0" in text:  # text copied from a web page has no-break spaces
+        text = re.sub(rf"(?s)({_STRING_OR_COMMENT.pattern})|\xa0", lambda m: m[1] or " ", text)
     _check_nesting(text)
     try:
         return tomllib.loads(text)

@@ -60,7 +60,7 @@ def unguarded(texts: pl.Series) -> pl.Series:
 
 
 def _cell(text: pl.Expr) -> pl.Expr:
-    """Guarded, and quoted if it has anything at which some locale's spreadsheet would split it."""
+    """Guarded, and quoted if some reader would trim it, or some locale's spreadsheet split it."""
     text = text.str.replace(f"^({_FORMULA})", "'${1}")
     quoted = '"' + text.str.replace_all('"', '""', literal=True) + '"'
-    return pl.when(text.str.contains(r'[",;\t\r\n]|^$')).then(quoted).otherwise(text)
+    return pl.when(text.str.contains(r'[",;\t\r\n]|^$|^ | $')).then(quoted).otherwise(text)

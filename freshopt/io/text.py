@@ -18,6 +18,8 @@ from freshopt.io.atomic import PathLike
 from freshopt.io.ceilings import MAX_FILE_BYTES
 
 _CHUNK = 1 << 22
+#: How far to each side of the first odd byte a code page is judged.
+_SAMPLE = 1 << 16
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32-le",  # before UTF-16's mark, with which it starts
@@ -28,7 +30,7 @@ _MARKS = {
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
 #: What text in another code page looks like when it is read as Western European.
 _NOT_WESTERN = re.compile(
-    r"[À-ÿ]{4}|[\ufffd¤¦¨¯¸¶ƒˆ˜‡‰]|[^\W\d][£¥¬±³¹¼½¾¿¡§©«][^\W\d]|[£¥][^\W\d]|[a-z][À-ÖØ-ÞŸŒŠŽ]"
+    r"[¡-ÿ]{4}|[\ufffd¤¦¨¯¸¶ƒˆ˜‡‰]|[^\W\d][£¥¬±³¹¼½¾¿¡§©«][^\W\d]|[£¥][^\W\d]|[a-z][À-ÖØ-ÞŸŒŠŽ]"
     r"|(?<![A-Za-zÀ-ÿ])[À-ÿ]{3}(?![A-Za-z])"
 )
 
@@ -45,17 +47,17 @@ def file_name(path: PathLike) -> str:
     return os.fsdecode(path)
 
 
-def byte_chunks(path: PathLike) -> Iterator[bytes]:
-    """A file's bytes, a few megabytes at a time, with gzip or zstd undone whatever its name."""
+def byte_chunks(path: PathLike, size: int = _CHUNK) -> Iterator[bytes]:
+    """A file's bytes, about ``size`` at a time, with gzip or zstd undone whatever its name."""
     with _reading(file_name(path)), open(path, "rb") as file:
         start = file.peek(4)[:4]
         if start[:2] == b"\x1f\x8b":
             with gzip.GzipFile(fileobj=file) as unpacked:
-                yield from iter(lambda: unpacked.read(_CHUNK), b"")
+                yield from iter(lambda: unpacked.read(size), b"")
         elif start == b"\x28\xb5\x2f\xfd" or start[1:] == b"\x2a\x4d\x18":
-            yield from _zstd_chunks(file)
+            yield from _zstd_chunks(file, size)
         else:
-            yield from iter(lambda: file.read(_CHUNK), b"")
+            yield from iter(lambda: file.read(size), b"")
 
 
 def read_bytes(path: PathLike, most: int = MAX_FILE_BYTES) -> bytes:
@@ -64,14 +66,15 @@ def read_bytes(path: PathLike, most: int = MAX_FILE_BYTES) -> bytes:
         f"{path} holds more than {most:,} bytes, the most that freshopt reads from a file of its "
         "kind. Leave out rows or columns, or save the items as a Parquet catalogue."
     )
-    if os.path.isfile(file_name(path)) and os.path.getsize(path) > most:
+    stored = os.path.getsize(path) if os.path.isfile(file_name(path)) else 0
+    if stored > most:
         raise too_large
-    whole = io.BytesIO()
-    for chunk in byte_chunks(path):
-        if whole.tell() + len(chunk) > most:
+    chunks, total = [], 0
+    for chunk in byte_chunks(path, max(stored, _CHUNK)):  # one chunk is joined without a copy
+        if (total := total + len(chunk)) > most:
             raise too_large
-        whole.write(chunk)
-    return whole.getvalue()
+        chunks.append(chunk)
+    return b"".join(chunks)
 
 
 def read_text(path: PathLike, most: int = MAX_FILE_BYTES) -> str:
@@ -135,7 +138,7 @@ def _reading(name: str) -> Iterator[None]:
         raise InputError(f"Cannot read {name}: {reason}. Check the path.") from None
 
 
-def _zstd_chunks(file: io.BufferedReader) -> Iterator[bytes]:
+def _zstd_chunks(file: io.BufferedReader, size: int) -> Iterator[bytes]:
     """Frame by frame, because the library's stream reader takes a cut-off file for a whole one."""
     import zstandard
 
@@ -151,7 +154,7 @@ def _zstd_chunks(file: io.BufferedReader) -> Iterator[bytes]:
             except zstandard.ZstdError as error:
                 raise zlib.error(error) from None
             packed = frame.unused_data
-        if len(ready) >= _CHUNK:
+        if len(ready) >= size:
             yield bytes(ready)
             ready.clear()
     if not frame.eof:
@@ -186,19 +189,20 @@ def _guess(chunk: bytes, place: str, remedy: str) -> str:
         codecs.getincrementaldecoder("utf-8")().decode(chunk)
         return "utf-8"
     except UnicodeDecodeError as error:
-        start = chunk.rfind(b"\n", 0, error.start) + 1
-    around = chunk[max(start - 2**16, 0) : start + 2**16].decode(errors="replace")
-    if b"\0" in chunk or 2 * around.count("\ufffd") <= len(re.findall(r"[^\0-\x7f]", around)):
+        start = max(error.start - _SAMPLE, 0)
+    lines = [line for line in chunk[start : start + 2 * _SAMPLE].splitlines() if not line.isascii()]
+    runs = re.findall(rb"[\x80-\xff]+", b" ".join(lines))
+    damaged = sum("\ufffd" in run.decode(errors="replace") for run in runs)
+    if b"\0" in chunk or 2 * damaged <= len(runs):
         return "utf-8"  # binary, or UTF-8 with damage: decoding it will say where
-    lines = [line for line in chunk[start : start + 2**16].splitlines() if not line.isascii()]
-    sample = b"\n".join(lines[:-1] or lines) if len(chunk) - start > 2**16 else b"\n".join(lines)
     page = "cp1252"
-    if _NOT_WESTERN.search(sample.decode(page, errors="replace")):
+    odd = sum(bool(_NOT_WESTERN.search(line.decode(page, errors="replace"))) for line in lines)
+    if 4 * odd > len(lines):
         from charset_normalizer import from_bytes
 
-        words = b" ".join(re.findall(rb"[A-Za-z\x80-\xff][@-\xff]*", sample))
+        words = b" ".join(re.findall(rb"[A-Za-z\x80-\xff][@-\xff]*", b" ".join(lines)))
         best = from_bytes(words, cp_isolation=_CODE_PAGES, preemptive_behaviour=False).best()
         page = best.encoding if best else page
-    example = (lines or [b""])[0][:60].decode(page, errors="replace")
+    example = lines[0][:60].decode(page, errors="replace")
     notify(f"{place} is not UTF-8 and was read as {page}: '{example}'. Is that wrong? {remedy}")
     return page

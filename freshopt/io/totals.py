@@ -14,7 +14,8 @@ _WORDS = (
     r"|итого|всего|合计|合計|总计|総計"
 )
 #: Such as "Total", "TOTAL:", "Total (12 items)", "Total général" and "Images subtotal".
-_LABEL = rf"(?i)^[\s*=-]*(?:(?:{_WORDS})(?:[\s*=:-]*$|:|\s)|.*\s(?:sub)?total\s*$)"
+_STARTS = rf"(?i)^[\s*=-]*(?:{_WORDS})(?:[\s*=:-]*$|:|\s)"
+_ENDS = r"(?i)\s(?:sub)?total\s*$"
 _ASK = "Set items.totals to 'skip' if it is a total, or to 'keep' if it is an item."
 #: With fewer items above it, a row that merely equals their sum is likely a coincidence.
 _FEWEST_ADDED = 3
@@ -30,12 +31,15 @@ def without_totals(rows: pl.DataFrame, place: str, skip: bool) -> pl.DataFrame:
 
     ``rows`` has the columns ``row``, ``label``, ``request_rate`` and perhaps ``update_rate``.
     """
-    suspects = rows["label"].str.contains(_LABEL).arg_true().to_numpy()
+    label = pl.col("label")
+    suspect = label.str.contains(_STARTS) | label.str.contains(_ENDS)
+    suspects = rows.select(suspect).to_series().arg_true().to_numpy()
     if len(suspects):
         rows = _without_labelled(rows, suspects, place)
     rates = _rates(rows)
     for index in (len(rows) - 1, 0) if len(rows) > 2 else ():
-        if not all(_adds_up(r[index], np.nansum(r) - r[index], 1e-9) for r in rates):
+        is_sum = all(_adds_up(r[index], np.nansum(r) - r[index], 1e-9) for r in rates)
+        if not (is_sum and rates[0][index] > 0):
             continue
         unnamed = rows["label"][index] is None and rows["label"].null_count() == 1
         added = np.count_nonzero(rates[0]) - 1
@@ -53,9 +57,12 @@ def _without_labelled(rows: pl.DataFrame, suspects: Ints, place: str) -> pl.Data
     """A label is not enough, as a page may be called "Total Recall": the figure must be a sum."""
     plain = rows[suspects].select(is_labelled_total(pl.col("label"))).to_series().to_numpy()
     sums = [_is_sum(rates, suspects, plain) for rates in _rates(rows)]
-    is_sum = np.all(sums, axis=0) & (rows["request_rate"].to_numpy()[suspects] > 0)
+    requests = rows["request_rate"].to_numpy()
+    is_sum = np.all(sums, axis=0) & (requests[suspects] > 0)
     for index in suspects[plain & ~is_sum][::-1][:3].tolist():
-        if index == len(rows) - 1 and index:
+        too_small = (requests > requests[index]).any()
+        too_small &= "average" not in rows["label"][index].lower()
+        if 0 < index == len(rows) - 1 and not too_small:
             raise InputError(
                 f"{_row(rows, index, place)} looks like a total, but is not the sum of the "
                 f"other rows. {_ASK}"

@@ -1,0 +1,141 @@
+"""Seeded damage to every kind of input. A reader may accept it or raise InputError, no more."""
+
+import csv
+import gzip
+import io
+import json
+import random
+import zipfile
+from pathlib import Path
+
+import polars as pl
+import pytest
+import zstandard
+
+import freshopt as fo
+from freshopt.io.sections import KEYS
+
+ROUNDS = 200
+FIXTURES = Path(__file__).parent / "format1"
+TABLE = (
+    'May\nitem,reads,edits,size\nZürich,"1,234.5",2,1\n007,3,0.5,2\n\nTotal,1237.5,2.5,\n'.encode()
+)
+FRAME = pl.DataFrame({"item": ["a", "b"], "reads": [1.5, 2], "edits": [0, 1]})
+TOKENS = [
+    *(bytes([code]) for code in b"\"',;\t\r\n .=[]{}#-0\\\0\xff\xe9"),
+    *(b"1e999", b"nan", b"inf", b"9" * 5000, b"Total", b"size", b"true", b"\\ud800", b"\xff\xfe"),
+]
+VALUES = [
+    *(None, True, False, 0, 1, 2, -1, 0.5, 1e300, 10**400, float("nan"), float("inf")),
+    *("", " ", "a", "1", ",", "\0", "\ud800", "equal", "skip", "utf-16", "idna", "1..2"),
+    *([], [1], [0.5, 0.5], [1, 2, 3, 4], [[1]], [None], ["a"], {}, {"a": 1}, {"1": "1"}),
+]
+
+
+def damaged(rng, data):
+    data = bytearray(data)
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        at = rng.randrange(len(data) + 1)
+        other = rng.randrange(len(data) + 1)
+        patch = rng.choice([b"", rng.randbytes(1), rng.choice(TOKENS), data[other : other + 30]])
+        data[at : at + rng.choice([0, 1, len(patch), 9])] = patch
+    return bytes(data)
+
+
+def survives(attempt):
+    """Both outcomes must occur, or the damage is too light or too heavy to show anything."""
+    refused = 0
+    for seed in range(ROUNDS):
+        try:
+            attempt(random.Random(seed))
+        except fo.InputError:
+            refused += 1
+    assert 0 < refused < ROUNDS
+
+
+def saved(write):
+    write(file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "sample"),
+    [
+        ("c.csv", TABLE),
+        ("c.csv", TABLE.replace(b",", b";").replace(b"1;2", b"12").replace(b".", b",")),
+        ("c.csv", TABLE.decode().encode("utf-16")),
+        ("c.csv.gz", gzip.compress(TABLE, mtime=0)),
+        ("c.csv.zst", zstandard.compress(TABLE)),
+        ("c.parquet", saved(FRAME.write_parquet)),
+        ("p.toml", (FIXTURES / "problem.toml").read_bytes()),
+        ("s.json", (FIXTURES / "solution.json").read_bytes()),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_damaged_files(tmp_path, name, sample):
+    def attempt(rng):
+        (tmp_path / name).write_bytes(damaged(rng, sample))
+        (fo.read_solution if name == "s.json" else fo.read_problem)(tmp_path / name)
+
+    survives(attempt)
+
+
+def test_damaged_workbooks(tmp_path):
+    whole = zipfile.ZipFile(io.BytesIO(saved(FRAME.write_excel)))
+
+    def attempt(rng):
+        victim = rng.choice(["sheet1.xml", "sheet1.xml", "sharedStrings.xml", "workbook.xml"])
+        with zipfile.ZipFile(tmp_path / "c.xlsx", "w") as archive:
+            for name in whole.namelist():
+                part = whole.read(name)
+                archive.writestr(name, damaged(rng, part) if name.endswith(victim) else part)
+        fo.read_catalogue(tmp_path / "c.xlsx")
+
+    survives(attempt)
+
+
+@pytest.mark.parametrize("source", ["problem.toml", "c.csv"])
+def test_any_value_for_any_key(tmp_path, source):
+    (tmp_path / "c.csv").write_bytes(TABLE)
+    keys = [f"{section}.{key}" for section in KEYS for key in KEYS[section]]
+
+    def attempt(rng):
+        overrides = {key: rng.choice(VALUES) for key in rng.sample(keys, rng.choice([1, 1, 2]))}
+        if rng.random() < 0.5:
+            typed = (f"{key}={value}".encode(errors="replace") for key, value in overrides.items())
+            overrides = [
+                damaged(rng, t).decode("latin-1") if rng.random() < 0.3 else t.decode()
+                for t in typed
+            ]
+        fo.read_problem((tmp_path if source == "c.csv" else FIXTURES) / source, overrides)
+
+    survives(attempt)
+
+
+def test_any_value_anywhere_in_a_solution(tmp_path):
+    def attempt(rng):
+        table = record = json.loads((FIXTURES / "solution.json").read_bytes())
+        key = rng.choice([*record, *["problem"] * 10, "prices", "placement"])
+        while isinstance(table[key], dict) and table[key] and rng.random() < 0.8:
+            table = table[key]
+            key = rng.choice(list(table))
+        table[key] = rng.choice(VALUES)
+        (tmp_path / "s.json").write_text(json.dumps(record))
+        repr(fo.read_solution(tmp_path / "s.json"))
+
+    survives(attempt)
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_any_table_that_the_csv_module_writes_reads_back(tmp_path, seed):
+    rng = random.Random(seed)
+    names = [str(n) + "".join(rng.choices('a,;" |é\t\n\r', k=n)) for n in range(5)]
+    table = [[name, 10 - n, rng.random()] for n, name in enumerate(names)]
+    text = io.StringIO()
+    quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC, csv.QUOTE_ALL])
+    writer = csv.writer(text, delimiter=rng.choice(",;\t|"), quoting=quoting)
+    writer.writerows([*rng.choice([[], [[]], [["a\ntitle"]]]), ["id", "reads", "edits"], *table])
+    (tmp_path / "c.csv").write_bytes(text.getvalue().encode(rng.choice(["utf-8", "utf-16"])))
+    items = fo.read_catalogue(tmp_path / "c.csv")
+    read = zip(items.names, items.request_rate, items.update_rate, strict=True)
+    assert list(map(list, read)) == table
