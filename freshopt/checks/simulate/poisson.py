@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from freshopt.checks.simulate.system import CHUNK, Lottery, System, Tally, by_item, firsts
+from freshopt.checks.simulate.system import CHUNK, System, Tally, by_item, cumulative_shares, firsts
 from freshopt.core.errors import InputError
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
@@ -29,7 +29,7 @@ class Traffic:
     def __init__(self, problem: Problem, policy: Policy, rng: np.random.Generator) -> None:
         self._items, self._policy, self._rng = problem.items, policy, rng
         self._total_rate = problem.items.request_rate.sum()
-        self._popularity = Lottery(problem.items.request_rate)
+        self._popularity = cumulative_shares(problem.items.request_rate)
         self._system = System(problem, policy, rng)
         self._cached = policy.copies > 0
 
@@ -42,9 +42,9 @@ class Traffic:
             count = min(CHUNK, requests - done)
             # A run opens on a request, so that the first sees what any other would.
             clock = now + np.append(0, np.cumsum(self._rng.standard_exponential(count)))
-            item, position = by_item(
-                self._popularity.draw(self._rng, count), self._rng.permutation(count)
-            )
+            # Items are drawn in order, which is quicker to look up, and then dealt out over time.
+            drawn = np.searchsorted(self._popularity, np.sort(self._rng.random(count)), "right")
+            item, position = by_item(drawn, self._rng.permutation(count))
             updates = self._updates(item, clock[position], asked_at)
             yield clock[-1] - now, self._system.serve(item, updates, np.ones(count, bool))
             now = clock[-1]

@@ -66,8 +66,8 @@ def _replay(problem: Problem, policy: Policy, log: Log, seed: int, window: float
         # Writes in one row act as one, but each of its reads is routed by itself.
         ends = np.cumsum(np.where(write, 1, count))
         for start in range(0, ends[-1], CHUNK):
-            row = np.searchsorted(ends, np.arange(start, min(start + CHUNK, ends[-1])), "right")
-            ordered, row = by_item(item[row], row)
+            due = np.searchsorted(ends, np.arange(start, min(start + CHUNK, ends[-1])), "right")
+            ordered, row = by_item(item[due], due)
             tally = tally.plus(system.serve(ordered, count[row] * write[row], ~write[row]))
     strangers = log.total("reads") - int(tally.requests)
     fetched = strangers * problem.fetch_cost
@@ -81,7 +81,7 @@ def _events_of(items: Items, batches: Iterable[pl.DataFrame]) -> Iterator[pl.Dat
     if items.names is None:
         number = key.cast(pl.Int64, strict=False)
         named = number.is_between(1, len(items)) & (number.cast(pl.String) == key)
-        index = pl.when(named).then(number - 1)
+        index: pl.Expr = pl.when(named).then(number - 1)
     else:
         index = key.cast(pl.Enum(items.names), strict=False).to_physical().cast(pl.Int64)
     for events in batches:

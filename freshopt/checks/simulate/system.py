@@ -31,16 +31,31 @@ class Tally(NamedTuple):
         return Tally(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
 
 
-class Lottery:
-    """Draws indexes in proportion to weights."""
+class Router:
+    """Sends requests to caches by share.
 
-    def __init__(self, weights: Floats) -> None:
-        self._edges = np.cumsum(weights)
-        self._edges /= self._edges[-1]
+    The caches lie along the line from 0 to 1, each as long as its share, and a request falls at
+    a uniform point. A run of caches that hold an item is then one stretch of the line.
+    """
 
-    def draw(self, rng: np.random.Generator, count: int) -> Ints:
-        """Independent draws, sorted: in a long table that is many times quicker to look up."""
-        return np.searchsorted(self._edges, np.sort(rng.random(count)), side="right")
+    def __init__(self, policy: Policy) -> None:
+        edges = np.append(0, cumulative_shares(policy.split))
+        # One empty stretch at the end serves a policy that has no runs.
+        self._begins = np.append(edges[policy.runs.start], 1)
+        self._ends = np.append(edges[policy.runs.stop], 1)
+        runs = np.bincount(policy.runs.item, minlength=policy.item_count)
+        self._first_run = np.append(0, np.cumsum(runs))
+        self._halvings = int(max(runs.max() - 1, 0)).bit_length()
+
+    def hits(self, item: Ints, rng: np.random.Generator) -> Bools:
+        """Route a request for each item, and tell whether its cache holds the item."""
+        point = rng.random(len(item))
+        run, limit = self._first_run[item], self._first_run[item + 1]
+        for power in reversed(range(self._halvings)):  # a binary search of each item's own runs
+            later = run + (1 << power)
+            reached = (later < limit) & (self._begins.take(later, mode="clip") <= point)
+            run = np.where(reached, later, run)
+        return (run < limit) & (self._begins[run] <= point) & (point < self._ends[run])
 
 
 class System:
@@ -48,14 +63,9 @@ class System:
 
     def __init__(self, problem: Problem, policy: Policy, rng: np.random.Generator) -> None:
         self._rng = rng
-        self._router = Lottery(policy.split)
+        self._router = Router(policy)
         self._fetch_cost, self._age_cost = unit_costs(problem)
         self._behind = np.zeros(len(problem.items), np.int64)
-        # Copy (n, k) has the number n·K + k, so the runs of all items lie along one sorted line.
-        self._width = len(policy.split)
-        base = policy.runs.item.astype(np.int64) * self._width
-        self._starts = base + policy.runs.start
-        self._stops = np.append(0, base + policy.runs.stop)
 
     def refresh(self) -> None:
         """Bring every copy up to date."""
@@ -67,22 +77,16 @@ class System:
         At event i the origin's version of ``item[i]`` rises by ``updates[i]``. Then, if
         ``asked[i]``, the item is requested.
         """
-        held = self._route(item)
+        held = self._router.hits(item, self._rng)
         hit, miss = asked & held, asked & ~held
         age = self._ages(item, updates, miss)[hit].astype(float)
         return Tally(
-            requests=np.count_nonzero(asked),
+            requests=int(np.count_nonzero(asked)),
             hits=len(age),
             age=float(age.sum()),
             fetch_cost=float(self._fetch_cost[item[miss]].sum()),
             age_cost=float((self._age_cost[item[hit]] * age).sum()),
         )
-
-    def _route(self, item: Ints) -> Bools:
-        """Send each request to a cache, by share, and tell whether that cache holds the item."""
-        cache = self._rng.permutation(self._router.draw(self._rng, len(item)))
-        copy = item * self._width + cache
-        return copy < self._stops[np.searchsorted(self._starts, copy, side="right")]
 
     def _ages(self, item: Ints, updates: Ints, miss: Bools) -> Ints:
         """The origin's version less the copies' version, just after each event."""
@@ -95,6 +99,12 @@ class System:
         last = np.roll(first, -1)
         self._behind[item[last]] = age[last]
         return age
+
+
+def cumulative_shares(weights: Floats) -> Floats:
+    """Running sums that end at exactly 1."""
+    sums = np.cumsum(weights)
+    return sums / sums[-1]
 
 
 def unit_costs(problem: Problem) -> tuple[Floats, Floats]:

@@ -99,7 +99,7 @@ def find_columns(grid: Grid, options: LogOptions) -> dict[str, int]:
 
 def operations(options: LogOptions, key_title: str) -> dict[str, str]:
     """``reads``, ``writes`` or ``ignore`` for each operation, in lower case."""
-    kinds = {}
+    kinds: dict[str, str] = {}
     if options.reads is None or options.writes is None:
         blocks = _plain(key_title) == "lbn"
         kinds |= dict.fromkeys(_READS + (_SCSI_READS if blocks else ()), "reads")

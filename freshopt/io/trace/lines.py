@@ -32,10 +32,12 @@ def text_grids(chunks: Iterable[bytes], place: str, options: LogOptions) -> Iter
     lines = first[:_HEAD_BYTES].splitlines(keepends=True)
     header = _find_header(lines, place, options)
     check_size(place, 0, len(header.titles))
+    # Each block gets a header, so that Polars does not judge its width by the first row.
+    top = header.separator.join('""' for _ in header.titles).encode() + b"\n"
     row, unfinished = header.row + 1, b""
-    for block in itertools.chain([first[sum(map(len, lines[: header.lines])) :]], blocks):
+    for block in itertools.chain([first[sum(map(len, lines[: header.end])) :]], blocks):
         text, unfinished = unfinished + block, b""
-        frame = _regular_rows(text, header)
+        frame = _regular_rows(top + text, header._replace(start=0, end=1))
         if frame is None:
             frame, unfinished = _irregular_rows(text.decode(), header, place, row)
         yield _grid(frame, place, header.titles, row, header.separator)
@@ -75,9 +77,11 @@ def _find_header(lines: list[bytes], place: str, options: LogOptions) -> _Header
     for top in (reading[0] for reading in readings if reading):
         numbered = is_event(top.titles, options)
         if is_twitter(top.titles) and (not numbered or len(top.titles) == len(TWITTER)):
-            return _Header(list(TWITTER), top.separator, 0, 0)
+            return _Header(list(TWITTER), top.separator, 0, 0, 0)
         if numbered:
-            return _Header([f"column {k + 1}" for k in range(len(top.titles))], top.separator, 0, 0)
+            return _Header(
+                [f"column {k + 1}" for k in range(len(top.titles))], top.separator, 0, 0, 0
+            )
     return best
 
 
@@ -88,7 +92,8 @@ def _irregular_rows(text: str, header: _Header, place: str, row: int) -> tuple[p
         text = re.sub(rf'" +(?=[{re.escape(mark)}\r\n]|\Z)', '"', text)
     lines = io.StringIO(text, newline="").readlines()
     reader = csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True)
-    rows, used = [], 0
+    rows: list[list[str]] = []
+    used = 0
     try:
         for cells in reader:
             if len(cells) > width and tuple(header.titles) == TWITTER:

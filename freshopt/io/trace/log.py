@@ -100,7 +100,7 @@ class Log:
         numbers = {r: self._numbers(rows, grid, r) for r in ("count", "size") if r in rows}
         if "time" in rows:
             numbers["time"] = self._times(rows, grid)
-        rows = rows.with_columns(**{"count": pl.lit(1), **numbers}).cast({"count": pl.Int64})
+        rows = rows.with_columns(count=1).with_columns(**numbers).cast({"count": pl.Int64})
         spellings = self._count_operations(rows, grid)
         if spellings["ignore"]:
             rows = rows.filter(~pl.col("op").is_in(spellings["ignore"]))
