@@ -1,0 +1,136 @@
+"""A sweep's table, and the file that holds it. That file is all that a sweep needs to resume."""
+
+import itertools
+import json
+import os
+import re
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from freshopt.core.errors import InputError
+from freshopt.io.atomic import PathLike, replacing
+from freshopt.io.table_output import table_format, unguarded, write_table
+from freshopt.io.text import notify, read_bytes
+from freshopt.studies.grid import Point
+from freshopt.studies.rows import COLUMNS, Row
+
+_SCHEMA = pl.Schema(COLUMNS)
+#: Saving takes at most about this fraction of the time, however quick the points are.
+_SAVING_SHARE = 0.1
+
+
+class Results:
+    """The rows so far, by fingerprint, starting with those that ``path`` already has."""
+
+    def __init__(self, points: list[Point], fingerprints: list[str], path: PathLike | None) -> None:
+        self.rows: dict[str, Row] = {}
+        self.path = path
+        keys = [_key_column(key, [point[key] for point in points]) for key in points[0]]
+        self._grid = pl.DataFrame([*keys, pl.Series("fingerprint", fingerprints)])
+        self._table = pl.DataFrame(schema=_SCHEMA)
+        self._tabled = self._saved = 0
+        self._next_save = 0.0
+        self._must_keep_old = False
+        if path is not None and os.path.isfile(path) and os.path.getsize(path):
+            self._resume(path)
+
+    def table(self) -> pl.DataFrame:
+        """The finished rows, in the order of the grid."""
+        rows = itertools.islice(self.rows.items(), self._tabled, None)
+        new = pl.DataFrame([_cells(row, key) for key, row in rows], _SCHEMA, orient="row")
+        self._table, self._tabled = pl.concat([self._table, new], rechunk=True), len(self.rows)
+        joined = self._grid.join(self._table, on="fingerprint", maintain_order="left")
+        return joined.select(self._columns)
+
+    def checkpoint(self) -> None:
+        """Save new rows, unless that was done a moment ago or the output is a pipe."""
+        started = time.monotonic()
+        if self.path is None or self._saved == len(self.rows) or started < self._next_save:
+            return
+        if os.path.isfile(self.path) or not os.path.exists(self.path):
+            self.save()
+            self._next_save = started + (time.monotonic() - started) / _SAVING_SHARE
+
+    def save(self) -> None:
+        """Write the table. Until some point is more than bad input, the old file stays as it is."""
+        if self.path is None or self.all_invalid:
+            return
+        if self._must_keep_old:
+            _keep_copy(Path(self.path))
+            self._must_keep_old = False
+        write_table(self.table(), self.path)
+        self._saved = len(self.rows)
+
+    @property
+    def all_invalid(self) -> bool:
+        """Whether every row so far, if there is any, is bad input."""
+        return all(row["status"] == "invalid" for row in self.rows.values())
+
+    @property
+    def _columns(self) -> list[str]:
+        return [*self._grid.columns[:-1], *COLUMNS]
+
+    def _resume(self, path: PathLike) -> None:
+        """Take the rows whose fingerprints match. Points that gave an error are tried again."""
+        try:
+            old = read_table(path)
+            rows = old.select(list(COLUMNS)).cast(_SCHEMA)
+        except (InputError, pl.exceptions.PolarsError):
+            self._must_keep_old = True
+            return
+        answers = rows.filter(pl.col("error").is_null())
+        ours = answers.join(self._grid, on="fingerprint", how="semi")
+        self.rows = {row["fingerprint"]: row for row in ours.iter_rows(named=True)}
+        self._must_keep_old = len(ours) < len(answers) or old.columns != self._columns
+
+
+def read_table(path: PathLike) -> pl.DataFrame:
+    """A sweep's table, from the file that it was saved in."""
+    kind, data = table_format(path), read_bytes(path)
+    try:
+        if kind == "parquet":
+            return pl.read_parquet(data)
+        table = pl.read_csv(
+            data,
+            separator="\t" if kind == "tsv" else ",",
+            schema_overrides=_SCHEMA,
+            infer_schema_length=None,
+        )
+    except (pl.exceptions.PolarsError, OSError) as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"{path} is not a sweep's table: {reason}. Give one that is.") from None
+    return table.with_columns(unguarded(c) for c in table.iter_columns() if c.dtype == pl.String)
+
+
+def _key_column(key: str, values: list[Any]) -> pl.Series:
+    """Numbers if every value is one, and otherwise text that ``--set`` would read."""
+    given = [value for value in values if value is not None]
+    if all(type(value) is int and abs(value) < 2**63 for value in given):
+        return pl.Series(key, values, pl.Int64)
+    if all(type(value) in (int, float) and abs(value) < 1e308 for value in given):
+        return pl.Series(key, [None if v is None else float(v) for v in values], pl.Float64)
+    texts = (v if v is None or isinstance(v, str) else json.dumps(v) for v in values)
+    return pl.Series(key, list(map(_encodable, texts)), pl.String)
+
+
+def _cells(row: Row, fingerprint: str) -> list[Any]:
+    return [fingerprint if name == "fingerprint" else _encodable(row.get(name)) for name in COLUMNS]
+
+
+def _encodable(value: Any) -> Any:
+    """A file's name may hold bytes that are not text."""
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+
+
+def _keep_copy(path: Path) -> None:
+    """Copy results.csv to results.old1.csv, or to the next such name that is free."""
+    stem = re.sub(r"(?i)(\.(csv|tsv|parquet))?(\.(gz|zst))?$", "", path.name)
+    names = (f"{stem}.old{n}{path.name[len(stem) :]}" for n in itertools.count(1))
+    copy = next(other for other in map(path.with_name, names) if not os.path.lexists(other))
+    with replacing(copy) as draft:
+        shutil.copy(path, draft)
+    notify(f"{path} held something other than this sweep's rows. That is kept as {copy}.")

@@ -1,0 +1,49 @@
+"""A sweep's table, cut down for people to read."""
+
+from collections import Counter
+from typing import Any
+
+import polars as pl
+
+from freshopt.core.display import Block, Table, figure
+
+_MOST_ROWS = 40
+_MOST_ERRORS = 5
+_WIDEST_VALUE = 32
+
+
+def varied_keys(table: pl.DataFrame) -> list[str]:
+    """The columns that are keys of a problem; only they have a dot in their names."""
+    return [name for name in table.columns if "." in name]
+
+
+def label(value: Any) -> str:
+    """A varied key's value, in a few characters."""
+    text = "none" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
+    half = _WIDEST_VALUE // 2
+    return text if len(text) <= _WIDEST_VALUE else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def summary(table: pl.DataFrame) -> list[Block]:
+    """The main columns of the first and last rows, the errors, and a count of each status."""
+    keys = varied_keys(table)
+
+    def line(row: dict[str, Any]) -> list[str]:
+        numbers = figure(row["cost"]), figure(row["lower_bound"]), figure(row["gap"], 2)
+        seconds = "-" if row["seconds"] is None else f"{row['seconds']:.2f}"
+        return [*(label(row[key]) for key in keys), row["status"], *numbers, seconds]
+
+    def place(row: dict[str, Any]) -> str:
+        return ", ".join(f"{key} = {label(row[key])}" for key in keys)
+
+    header = [*keys, "status", "cost", "lower bound", "gap", "seconds"]
+    if (hidden := len(table) - _MOST_ROWS) > 0:
+        ends = table.head(_MOST_ROWS // 2), table.tail(_MOST_ROWS // 2)
+        rows = list(map(line, pl.concat(ends).to_dicts()))
+        rows.insert(_MOST_ROWS // 2, [f"({hidden:,} more)", *[""] * (len(header) - 1)])
+    else:
+        rows = list(map(line, table.to_dicts()))
+    errors = table.drop_nulls("error").unique("error", keep="first", maintain_order=True)
+    reasons = [f"At {place(row)}: {row['error']}" for row in errors.head(_MOST_ERRORS).to_dicts()]
+    counts = ", ".join(f"{count:,} {status}" for status, count in Counter(table["status"]).items())
+    return [Table(header, rows), *reasons, f"{counts}."]

@@ -1,0 +1,163 @@
+"""``sweep``: solve a grid of problems, with a row for each."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from itertools import islice
+from typing import Any
+
+import polars as pl
+
+from freshopt.core import validate
+from freshopt.core.errors import InputError, SolverError, suggestion
+from freshopt.core.problem import Problem
+from freshopt.io.atomic import PathLike, check_outputs
+from freshopt.io.overrides import Overrides, parse_overrides
+from freshopt.io.problem_file import _naming as naming
+from freshopt.io.problem_file import _sections as read_sections
+from freshopt.io.problem_file import input_files
+from freshopt.io.sections import Sections, sections_of
+from freshopt.io.table_output import table_format
+from freshopt.io.text import notify
+from freshopt.methods.dispatch import checked_time_limit
+from freshopt.methods.table import METHODS
+from freshopt.studies.cluster import dask_backend
+from freshopt.studies.grid import Over, Point, grid_points
+from freshopt.studies.pool import Backend, local_backend
+from freshopt.studies.progress import progress_bar
+from freshopt.studies.results import Results
+from freshopt.studies.rows import Row, failed_row
+from freshopt.studies.study import Study
+
+MAX_JOBS = 10_000
+#: How often rows that wait to be saved are looked at.
+_TICK_SECONDS = 0.5
+
+
+class SweepInterrupted(KeyboardInterrupt):
+    """Ctrl-C ended a sweep. ``table`` has the rows that were finished."""
+
+    def __init__(self, message: str, table: pl.DataFrame) -> None:
+        super().__init__(message)
+        self.table = table
+
+
+def sweep(
+    problem: Problem | PathLike | None,
+    over: Over,
+    *,
+    overrides: Overrides = None,
+    output: PathLike | None = None,
+    method: str = "auto",
+    solver: str | None = None,
+    gap: float | None = None,
+    time_limit: float = 60.0,
+    jobs: int | None = None,
+    dask: Any = None,
+    progress: bool = True,
+) -> pl.DataFrame:
+    """Solve a problem for every combination of some keys' values, and return a row for each.
+
+    A point that is bad input gets the status ``invalid``, and one that raises or kills its worker
+    gets ``failed``; ``error`` says why. Ctrl-C saves the finished rows, and raises a
+    ``KeyboardInterrupt`` that has them as ``table``.
+
+    Args:
+        problem: a :class:`Problem`, a problem file, a catalogue, or None for the paper's workload.
+        over: the values of each key, as ``{"caches.count": [2, 3]}`` or ``["caches.count=2,3"]``.
+        overrides: keys to change at every point, as for :func:`read_problem`.
+        output: a CSV, TSV or Parquet file, saved as rows finish. Rows that it already has for the
+            same problem and options are not solved again; anything else in it is kept in a copy.
+        method: as for :func:`solve`, as are the next three. The time limit is for each point.
+        jobs: how many points to solve at once; by default, one for each core or Dask thread.
+        dask: a Dask scheduler's address, or a ``Client``, to use in place of local processes.
+        progress: whether to show a bar on a terminal or in a notebook.
+    """
+    points = grid_points(over)
+    options = _checked_options(method, solver, gap, time_limit)
+    jobs = None if jobs is None else validate.whole("--jobs", jobs, MAX_JOBS)
+    study = Study(_sections(problem), parse_overrides(overrides), options)
+    if output is not None:
+        table_format(output)
+        check_outputs([output], sweep_inputs(problem, points, study.settings))
+    fingerprints = study.fingerprints(points)
+    results = Results(points, fingerprints, output)
+    todo = {key: p for key, p in zip(fingerprints, points, strict=True) if key not in results.rows}
+    repeats = Counter(fingerprints)  # points that pose one problem are solved once
+    if done := sum(repeats[key] for key in results.rows):
+        notify(f"{output} already has {done:,} of the {len(points):,} rows, which are kept.")
+    place = local_backend(study, jobs) if dask is None else dask_backend(study, dask, jobs)
+    try:
+        with place as backend, progress_bar(done, len(points), progress) as bar:
+            for finished in _finishing(backend, todo):
+                results.rows.update(finished)
+                done += sum(repeats[key] for key in finished)
+                bar(done)
+                results.checkpoint()
+    except KeyboardInterrupt:
+        message = f"Interrupted with {done:,} of {len(points):,} points done."
+        if output is not None and done:
+            message += f" They are in {output}; run the same sweep again to go on."
+        raise SweepInterrupted(message, results.table()) from None
+    finally:
+        results.save()
+    if results.all_invalid:
+        reason = results.rows[fingerprints[0]]["error"]
+        raise InputError(f"No point of the sweep can be solved. At the first: {reason}")
+    return results.table()
+
+
+def sweep_inputs(problem: Any, points: Iterable[Point], overrides: Overrides) -> list[PathLike]:
+    """The files that a sweep reads, which no output may replace."""
+    varied = {file for point in points if isinstance(file := point.get("items.file"), str)}
+    return [*input_files(None if isinstance(problem, Problem) else problem, overrides), *varied]
+
+
+def _sections(problem: Problem | PathLike | None) -> Sections:
+    if isinstance(problem, Problem):
+        return sections_of(problem)
+    if problem is not None and not isinstance(problem, str | os.PathLike):
+        raise InputError(
+            f"sweep got {validate.shown(problem)}. Give it a freshopt.Problem, or a file's path."
+        )
+    with naming(problem, {}):
+        return read_sections(problem)
+
+
+def _checked_options(
+    method: str, solver: str | None, gap: float | None, time_limit: float
+) -> dict[str, Any]:
+    """The options of ``solve``, refused now if no point could take them."""
+    name, names = str(method).strip().lower(), ["auto", *METHODS]
+    if name not in names:
+        raise InputError(f"--method is {validate.shown(method)}. {suggestion(name, names)}")
+    gap = None if gap is None else validate.number("--gap", gap)
+    limit = checked_time_limit(time_limit)
+    return {"method": name, "solver": solver, "gap": gap, "time_limit": limit}
+
+
+def _finishing(backend: Backend, points: dict[str, Point]) -> Iterator[dict[str, Row]]:
+    """The rows that have just finished, by fingerprint; at each tick, perhaps none."""
+    waiting = iter(points.items())
+    running: dict[Future[Row], str] = {}
+    finished: dict[str, Row] = {}
+    while True:
+        for key, point in islice(waiting, backend.width - len(running)):
+            running[backend.submit(point)] = key
+        yield finished
+        if not running:
+            return
+        done = wait(running, _TICK_SECONDS, FIRST_COMPLETED).done
+        finished = {running.pop(future): _row(future) for future in done}
+
+
+def _row(future: Future[Row]) -> Row:
+    if future.cancelled():
+        raise SolverError(
+            "The cluster went away, or cancelled the sweep. Any output has the finished rows; "
+            "run the same sweep again to go on."
+        )
+    if (error := future.exception()) is not None:
+        return failed_row(f"{type(error).__name__}: {error}")
+    return future.result()
