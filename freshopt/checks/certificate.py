@@ -160,7 +160,7 @@ def _split_findings(problem: Problem, split: Interval) -> Iterator[Finding]:
     if (least := problem.caches.min_share) is not None:
         smallest = split.lo[split.hi > 0].min()
         evidence = f"the least share is {smallest:.13g}, against {least:.13g}"
-        yield _finding("min_share", smallest * _KEPT >= least, evidence)
+        yield _finding("min_share limit", smallest * _KEPT >= least, evidence)
     if problem.caches.max_share is not None:
         yield _limit("max_share", split, problem.caches.max_share, "cache")
 
@@ -234,7 +234,7 @@ def _bound_finding(solution: Solution, claimed: float, bound: Bound) -> Finding:
     elif solution.custom:
         why = "That is without your own constraints and terms, which are not in the file."
     elif claimed * (1 - ALLOWANCE) <= bound.value:
-        verdict, why = "proven", f"It rested on {rests_on}, and now does not." if rests_on else ""
+        verdict, why = "proven", f"That does without {rests_on}." if rests_on else ""
     elif not bound.relaxed and set(problem.active_limits) <= {"mean_age"}:
         verdict, why = "failed", "No limit is shared among items, so a policy costs just that."
     elif bound.relaxed and problem.kind == "given":
@@ -249,7 +249,7 @@ def _bound_finding(solution: Solution, claimed: float, bound: Bound) -> Finding:
     else:
         verdict, why = "failed", "The stored prices are not a certificate of the claim."
     evidence = f"stored {claimed:.14g}; the check proves {bound.value:.14g}. {why}"
-    return Finding("lower_bound", verdict, evidence.rstrip(" ") if why else evidence[:-2])
+    return Finding("lower_bound", verdict, evidence.rstrip(". "))
 
 
 def _gap_and_status(solution: Solution, proven: float | None) -> Iterator[Finding]:
@@ -290,5 +290,5 @@ def _infeasibility(solution: Solution) -> Finding:
         return Finding("status", "failed", "it is infeasible, but caching nothing keeps the limits")
     no_age_cost = Interval(np.zeros(len(problem.items)), weights(problem)[0].hi)
     least = lower_bound(problem, no_age_cost, requests, {}).value
-    evidence = f"infeasible; the check proves an origin rate of {least:.13g}, against {limit:.13g}"
+    evidence = f"infeasible; the origin rate is at least {least:.13g}, against {limit:.13g}"
     return Finding("status", "proven" if least > limit else "unproven", evidence)

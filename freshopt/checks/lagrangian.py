@@ -17,7 +17,7 @@ import numpy as np
 from freshopt.checks.intervals import Interval, exact, integers, quotients
 from freshopt.core.caches import Caches
 from freshopt.core.problem import LIMIT_TOLERANCE, Problem
-from freshopt.core.validate import Bools, Floats
+from freshopt.core.validate import Bools, Floats, Ints
 
 #: Every set of caches of a given split is tried up to this many caches, provided that (distinct
 #: prices of a set) × (items worth caching + 1,000) is at most MOST_LOOKUPS.
@@ -173,17 +173,24 @@ def _best_count(terms: _Terms, price: Floats) -> Floats:
             price.take(copies, mode="clip")
         )
 
-    copies, high = np.zeros_like(most), most
-    while (copies < high).any():
-        middle = (copies + high) // 2
-        more = (middle < high) & (added(middle).lo < saved.lo)
-        copies, high = np.where(more, middle + 1, copies), np.where(more, high, middle)
-
+    copies = _guess_count(terms, price, most)
     units, scale = integers(price)
     charge = quotients(np.append(0, units).cumsum(), scale).lo[copies]
     miss = exact(count - copies) / whole
     paid = exact(_least(terms, _best_miss(terms), miss.lo, miss.hi, charge))
-    # The search need not be trusted: by convexity, no later step gains more than the first.
+    # The guess need not be trusted: by convexity, no later step gains more than the first.
     paid -= (saved - added(copies)) * exact(most - copies)
     paid -= (added(copies - 1) - saved) * exact(copies)
     return paid.lo
+
+
+@np.errstate(all="ignore")
+def _guess_count(terms: _Terms, price: Floats, most: Ints) -> Ints:
+    """Bisect, in plain floating point, for the count at which one more copy stops paying."""
+    count, low, high = len(price), np.zeros_like(most), most
+    while (low < high).any():
+        middle = (low + high) // 2
+        age = terms.a * count / np.maximum((count - middle) * (count - middle - 1.0), 1.0)
+        pays = age + terms.size * price.take(middle, mode="clip") < terms.b / count
+        low, high = np.where(pays, np.minimum(middle + 1, high), low), np.where(pays, high, middle)
+    return low

@@ -108,7 +108,7 @@ def test_another_price_that_proves_the_same_bound_passes(altered):
         (lambda x: problem(origin_rate=x), 0.8 + 1.5 + 2 + 1, "origin_rate limit"),
         (lambda x: problem(mean_age=x), 0.5 / 1.5, "mean_age limit"),
         (lambda x: problem(fo.Caches(count=4, max_share=x)), 0.5, "max_share limit"),
-        (lambda x: problem(fo.Caches(count=4, min_share=1 / x)), 5, "min_share"),
+        (lambda x: problem(fo.Caches(count=4, min_share=1 / x)), 5, "min_share limit"),
     ],
 )
 def test_a_limit_may_be_met_but_not_passed(make, used, claim):

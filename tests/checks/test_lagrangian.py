@@ -105,3 +105,14 @@ def test_thousands_of_equal_caches_lose_nothing_to_rounding():
     paid = np.outer(problem.b, miss) + np.outer(problem.a, (1 - miss) / miss)
     true = (paid + np.append(0, np.sort(price).cumsum()[:-1])).min(axis=1).sum() - price.sum()
     assert bound(problem, {"capacity": price}).value == pytest.approx(true, rel=1e-12)
+
+
+def test_a_wrong_guess_of_the_count_weakens_the_bound_but_cannot_make_it_false(monkeypatch):
+    rng, weaker = np.random.default_rng(5), 0
+    monkeypatch.setattr(lagrangian, "_guess_count", lambda _, __, most: rng.integers(most + 1))
+    for _ in range(60):
+        problem, prices = priced_problem(rng, "equal", 4)
+        found, true = bound(problem, prices).value, by_every_set(problem, prices)
+        assert found <= true
+        weaker += found < true * 0.999
+    assert weaker > 10
