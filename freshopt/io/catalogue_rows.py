@@ -50,9 +50,15 @@ class RowReader:
 
     def _without_duplicates(self, rows: pl.DataFrame) -> pl.DataFrame:
         """One row for each name, if the options allow rows to be merged."""
-        hashes = np.sort(rows["label"].hash().to_numpy())  # the quickest way to find none
+        trimmed = rows["label"].str.strip_chars()
+        hashes = np.sort(trimmed.hash().to_numpy())  # the quickest way to find none
         if (hashes[1:] != hashes[:-1]).all():
             return rows
+        if len(twins := rows.filter(_LABEL.is_first_distinct() & ~trimmed.is_first_distinct())):
+            notify(
+                f"{self._at('names', twins['row'][0])} is {shown(twins['label'][0])}, which "
+                "differs from an earlier name only by spaces. They were taken for two items."
+            )
         if self.options.duplicates == "sum":
             merged = (pl.sum(r) if r in NEEDED else pl.max(r) for r in self._roles if r in rows)
             return rows.group_by("label", maintain_order=True).agg(pl.first("row"), *merged)

@@ -17,11 +17,11 @@ from freshopt.core.validate import shown
 from freshopt.io.ceilings import MAX_TITLE_ROWS
 from freshopt.io.grid import Cells, Grid, HeaderScore, check_size, header_rank
 
-_SEPARATORS = ",;\t| "
+SEPARATORS = ",;\t| "
 _HEAD_BYTES = 1 << 20
 
 
-class _Header(NamedTuple):
+class Header(NamedTuple):
     """A row, and the lines from ``start`` to ``end`` that it takes up."""
 
     titles: list[str]
@@ -35,14 +35,14 @@ def delimited_grid(data: bytes, place: str, separator: str | None, score: Header
     """The table in UTF-8 text."""
     data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
     lines = data[:_HEAD_BYTES].splitlines(keepends=True)
-    headers = (found for mark in separator or _SEPARATORS for found in _first_rows(lines, mark))
+    headers = (found for mark in separator or SEPARATORS for found in first_rows(lines, mark))
     header = max(headers, key=lambda found: header_rank(found.titles, score), default=None)
     if header is None or not any(title.strip() for title in header.titles):
         raise InputError(f"{place} has no header. Start it with one such as item,requests,updates.")
     # Only a file of more bytes than a catalogue may have rows is worth counting.
     rows = data.count(b"\n") - header.end if len(data) > MAX_ITEMS else 0
     check_size(place, rows, len(header.titles))
-    frame = _regular_rows(data, header)
+    frame = regular_rows(data, header)
     if frame is None:
         body = data[sum(map(len, lines[: header.end])) :]
         frame = _irregular_rows(body.decode(errors="replace"), header, place)
@@ -52,17 +52,18 @@ def delimited_grid(data: bytes, place: str, separator: str | None, score: Header
     )
 
 
-def _first_rows(lines: list[bytes], separator: str) -> Iterator[_Header]:
+def first_rows(lines: list[bytes], separator: str) -> Iterator[Header]:
+    """The rows that could be the header, cut at ``separator``."""
     texts = (line.decode(errors="replace") for line in lines)
     reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
     start = 0
     with suppress(csv.Error):
         for row, titles in enumerate(islice(reader, MAX_TITLE_ROWS + 1), start=1):
-            yield _Header(titles, separator, row, start, reader.line_num)
+            yield Header(titles, separator, row, start, reader.line_num)
             start = reader.line_num
 
 
-def _regular_rows(data: bytes, header: _Header) -> pl.DataFrame | None:
+def regular_rows(data: bytes, header: Header) -> pl.DataFrame | None:
     """The cells, quickly, if the text keeps RFC 4180; on other text Polars may misread."""
     if header.separator == " " or not _quotes_are_regular(data, header.separator):
         return None
@@ -92,7 +93,7 @@ def _quotes_are_regular(data: bytes, separator: str) -> bool:
     return bool(len(quotes) % 2 == 0 and edge[before].all() and edge[after].all())
 
 
-def _irregular_rows(text: str, header: _Header, place: str) -> pl.DataFrame:
+def _irregular_rows(text: str, header: Header, place: str) -> pl.DataFrame:
     """The cells of text with stray quotes, padding, old line ends or rows of other lengths."""
     mark, width = header.separator, len(header.titles)
     if mark != " ":
@@ -121,3 +122,6 @@ def _irregular_rows(text: str, header: _Header, place: str) -> pl.DataFrame:
         pl.Series(str(k), [(k < len(row) and row[k]) or None for row in rows], pl.String)
         for k in range(width)
     )
+
+
+_SEPARATORS, _first_rows, _Header, _regular_rows = SEPARATORS, first_rows, Header, regular_rows

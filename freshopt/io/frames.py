@@ -17,7 +17,7 @@ _FRAME = "The frame"
 def frame_grid(frame: Any) -> Grid:
     """A frame of Polars or of pandas."""
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        with _collecting(_FRAME):
+        with collecting(_FRAME):
             return _polars_grid(frame.lazy().collect().lazy(), _FRAME)
     if hasattr(frame, "iloc") and hasattr(frame, "columns"):
         return _pandas_grid(frame)
@@ -26,7 +26,7 @@ def frame_grid(frame: Any) -> Grid:
 
 def parquet_grid(data: bytes, place: str) -> Grid:
     """A Parquet file, of which only the columns that are asked for get unpacked."""
-    with _collecting(place):
+    with collecting(place):
         return _polars_grid(pl.scan_parquet(io.BytesIO(data)), place)
 
 
@@ -35,7 +35,7 @@ def _polars_grid(frame: pl.LazyFrame, place: str) -> Grid:
     check_size(place, frame.select(pl.len()).collect().item(), len(header))
 
     def column(index: int) -> Cells:
-        with _collecting(f"{place}, column {shown(header[index])},"):
+        with collecting(f"{place}, column {shown(header[index])},"):
             return _cells(frame.select(pl.nth(index)).collect().to_series())
 
     # This is how pandas saves an index that has no name.
@@ -61,7 +61,7 @@ def _pandas_grid(frame: Any) -> Grid:
         cells = [None if missing else value for value, missing in pairs]
         texts = [None if v is None or isinstance(v, float) else str(v) for v in cells]
         numbers = [v if isinstance(v, float) else None for v in cells]
-        with _collecting(f"{_FRAME}, column {index + 1},"):
+        with collecting(f"{_FRAME}, column {index + 1},"):
             return Cells(pl.Series(texts, dtype=pl.String), pl.Series(numbers, dtype=pl.Float64))
 
     return Grid(_FRAME, header + titles, 1, column)
@@ -77,7 +77,8 @@ def _cells(values: pl.Series) -> Cells:
 
 
 @contextmanager
-def _collecting(place: str) -> Iterator[None]:
+def collecting(place: str) -> Iterator[None]:
+    """Report a table that Polars cannot read as bad input."""
     try:
         yield
     except (
@@ -90,3 +91,6 @@ def _collecting(place: str) -> Iterator[None]:
         raise InputError(
             f"{place} cannot be read ({reason}). Give an undamaged table of numbers and text."
         ) from None
+
+
+_collecting = collecting

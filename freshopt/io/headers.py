@@ -32,9 +32,12 @@ _PERIOD = re.compile(r"(?i)(?:/|\bper\b)\s*([a-z]+)|\b(hour|da|week|month|year)i
 
 def header_score(row: Sequence[str], options: CatalogueOptions) -> int:
     """How many roles the cells of a row would fill as titles."""
-    titles = set(map(_plain, row)) - {""}
+    titles = set(map(plain_title, row)) - {""}
     return sum(
-        any(_plain(str(title)) in titles for title in (getattr(options, option) or "", *defaults))
+        any(
+            plain_title(str(title)) in titles
+            for title in (getattr(options, option) or "", *defaults)
+        )
         for option, defaults in ROLES.values()
     )
 
@@ -46,7 +49,7 @@ def find_columns(
     chosen = {role: getattr(options, option) for role, (option, _) in ROLES.items()}
     wanted = [role for role in ROLES if role not in replaced]
     found = {role: _named(grid, role, chosen[role]) for role in wanted if chosen[role]}
-    free = {k: _plain(title) for k, title in enumerate(grid.header) if k not in found.values()}
+    free = {k: plain_title(title) for k, title in enumerate(grid.header) if k not in found.values()}
     for role in wanted:
         if not chosen[role] and (role in NEEDED or chosen[role] is None):
             index = _by_default(grid, role, free)
@@ -57,7 +60,7 @@ def find_columns(
 
 
 @lru_cache(maxsize=1024)
-def _plain(title: str) -> str:
+def plain_title(title: str) -> str:
     """A title without its letter case, spacing, punctuation or unit."""
     title = unicodedata.normalize("NFKC", title[:200]).replace("İ", "i").replace("ı", "i")
     return re.sub(r"[\W_]+", "", (_UNIT.sub("", title).strip() or title).casefold())
@@ -66,7 +69,7 @@ def _plain(title: str) -> str:
 def _named(grid: Grid, role: str, choice: str | int) -> int:
     option, word = f"items.{ROLES[role][0]}", str(choice)
     matches = [k for k, title in enumerate(grid.header) if title.strip() == word.strip()] or [
-        k for k, title in enumerate(grid.header) if _plain(title) == _plain(word) != ""
+        k for k, title in enumerate(grid.header) if plain_title(title) == plain_title(word) != ""
     ]
     if matches:
         return _only(grid, role, matches)
@@ -86,12 +89,12 @@ def _named(grid: Grid, role: str, choice: str | int) -> int:
 
 def _by_default(grid: Grid, role: str, free: dict[int, str]) -> int | None:
     option, defaults = ROLES[role]
-    plain = list(map(_plain, defaults))
+    plain = list(map(plain_title, defaults))
     # Several columns may well name an item, but two counts of requests are a question.
     for titles in [[title] for title in plain] if role == "names" else [plain[:1], plain]:
         if matches := [k for k, title in free.items() if title in titles]:
             return _only(grid, role, matches)
-    known = {_plain(title) for _, titles in ROLES.values() for title in titles}
+    known = {plain_title(title) for _, titles in ROLES.values() for title in titles}
     others = {title: grid.header[k] for k, title in free.items() if title not in known}
     close = [title for title in others if difflib.get_close_matches(title, plain, 1, 0.8)]
     close += [title for title in others if role != "names" and title.startswith(tuple(plain))]
@@ -128,3 +131,6 @@ def _check_periods(grid: Grid, *titles: str) -> None:
             f"{grid.place} has {' and '.join(map(shown, titles))}, but rates must be over one "
             "period. Convert one; or, if they are, confirm it with items.request_column."
         )
+
+
+_plain = plain_title

@@ -43,8 +43,8 @@ def read_problem(path: PathLike | None = None, overrides: Overrides = None) -> P
             ``None`` as a value removes a key.
     """
     settings = parse_overrides(overrides)
-    with _naming(path, settings):
-        return build_problem(overridden(_sections(path), settings))
+    with naming(path, settings):
+        return build_problem(overridden(read_sections(path), settings))
 
 
 def input_files(path: PathLike | None = None, overrides: Overrides = None) -> list[Path]:
@@ -52,8 +52,8 @@ def input_files(path: PathLike | None = None, overrides: Overrides = None) -> li
     settings = parse_overrides(overrides)
     files = [path, settings.get("items.file")]
     if path is not None and os.path.isfile(path):  # a pipe can be read only once
-        with _naming(path, {}):
-            files.append(_sections(path)["items"].get("file"))
+        with naming(path, {}):
+            files.append(read_sections(path)["items"].get("file"))
     return list(dict.fromkeys(Path(file) for file in files if isinstance(file, str | os.PathLike)))
 
 
@@ -88,7 +88,7 @@ def check_format(value: object, newest: int) -> None:
 
 
 @contextmanager
-def _naming(path: PathLike | None, settings: Mapping[str, Any]) -> Iterator[None]:
+def naming(path: PathLike | None, settings: Mapping[str, Any]) -> Iterator[None]:
     """Start a message with the file's name, and say if the key at fault was overridden."""
     try:
         yield
@@ -101,7 +101,8 @@ def _naming(path: PathLike | None, settings: Mapping[str, Any]) -> Iterator[None
         raise InputError(f"{' with '.join(places)}: {message}" if places else message) from None
 
 
-def _sections(path: PathLike | None) -> Sections:
+def read_sections(path: PathLike | None) -> Sections:
+    """The keys that :func:`read_problem` starts from, which need not form a problem yet."""
     if path is None:
         return sections_of(paper_workload())
     if not _is_problem_file(Path(file_name(path))):
@@ -177,3 +178,6 @@ def _toml(value: Any) -> str:
         return f"[{', '.join(cells)}]"
     rows = (f"    {', '.join(cells[at : at + 8])},\n" for at in range(0, len(cells), 8))
     return f"[\n{''.join(rows)}]"
+
+
+_sections, _naming = read_sections, naming

@@ -16,7 +16,7 @@ from freshopt.io.ceilings import MAX_FILE_BYTES, MAX_SHEET_CELLS, MAX_TITLE_ROWS
 from freshopt.io.grid import Cells, Grid, HeaderScore, header_rank
 
 _WIDE_COLUMN = re.compile(rb' r="([A-Z]{2,9})\d')
-_ROW = re.compile(rb'row r="(\d{1,12})"')
+_HIGH_ROW = re.compile(rb' r="[A-Z]*+(\d{4,12})"')
 
 
 class _Sheet(NamedTuple):
@@ -74,7 +74,7 @@ def _check_extent(data: bytes, place: str) -> None:
             raise InputError(f"{place} unpacks to over {MAX_FILE_BYTES:,} bytes. Save it as CSV.")
         for part in archive.namelist():
             xml = archive.read(part) if part.endswith(".xml") else b""
-            height = max(map(int, _ROW.findall(xml)), default=0)
+            height = max((int(match[1]) for match in _HIGH_ROW.finditer(xml)), default=1)
             width = max(map(_column_number, set(_WIDE_COLUMN.findall(xml))), default=26)
             if height * width > MAX_SHEET_CELLS:
                 raise InputError(

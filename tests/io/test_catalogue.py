@@ -66,7 +66,7 @@ SAME = {
     "title rows": 'Traffic, by "page", for May, 2026\nRequests\n\n' + CLEAN,
     "empty rows": "\n" + CLEAN.replace("\n", "\n,,\n\n"),
     "trailing commas": TOP + CLEAN[len(TOP) :].replace("\n", ",\n"),
-    "more columns": ',updates,note,id,reads\n0,.5,5" x,Zürich,12345\n1,2.25,7" y,007,1500\n2,0,,NA,30',
+    "more columns": ',edits,note,id,reads\n0,.5,5",Zürich,12345\n1,2.25,7",007,1500\n2,0,,NA,30',
     "an index of names": CLEAN.removeprefix("item"),
 }
 
@@ -198,6 +198,11 @@ def test_keywords_replace_columns_and_rescale_requests(read):
     assert rows(items) == [(None, 6, 0.5), (None, 2, 0.5)]
     columns = [items.size, items.fetch_cost, items.age_cost]
     assert np.array(columns).tolist() == [[2, 3], [2, 3], [4, 5]]
+
+
+def test_names_that_differ_only_by_spaces_are_pointed_out(read, caplog):
+    assert read(TOP + "a,1,1\na ,2,1\n").names == ("a", "a ")
+    assert "row 3, column 'item', is 'a '" in caplog.text
 
 
 def test_merged_duplicates_keep_the_largest_size(read):
