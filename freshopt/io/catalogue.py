@@ -121,7 +121,7 @@ def _untitled_names(grid: Grid, columns: dict[str, int]) -> dict[str, int]:
             return {"names": index}
         if title:
             notify(
-                f"The items of {grid.place} are numbered, as no column is titled item. "
+                f"{grid.place} has no column titled item, so its items are numbered. "
                 f"To name them, set items.name_column, perhaps to {shown(title)}."
             )
     return {}

@@ -86,7 +86,7 @@ def with_overrides(problem: Problem, overrides: Overrides) -> Problem:
 def _one_value(text: str) -> Any:
     """A TOML value or a number such as .5; failing that, the very same string."""
     # Braces and further lines could only add tables, which no key takes.
-    if not re.match(r"[\[\s]*\{", text) and "\n" not in text:
+    if ("{" not in text or text[0] in "\"'") and "\n" not in text:
         with suppress(ValueError, RecursionError):
             return tomllib.loads(f"value = {text}")["value"]
     if re.fullmatch(r"[+-]?(\.\d+|\d+\.)([eE][+-]?\d+)?", text):

@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from freshopt.core.errors import InputError
-from freshopt.core.policy import Policy, Runs
+from freshopt.core.policy import Policy
+from freshopt.core.runs import Runs
 from freshopt.core.validate import Ints, shown
 from freshopt.io.ceilings import MAX_RUNS
 

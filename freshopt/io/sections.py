@@ -11,7 +11,7 @@ from freshopt.core.caches import Caches
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.items import Items
 from freshopt.core.problem import Limits, Problem
-from freshopt.core.validate import Floats, is_list, shown
+from freshopt.core.validate import Floats, shown
 from freshopt.io.catalogue_options import CatalogueOptions
 
 Sections = dict[str, dict[str, Any]]
@@ -99,7 +99,8 @@ def build_items(keys: Mapping[str, Any]) -> Items:
     needed = ("count", "zipf", "request_rate") if source == "zipf" else ()
     if missing := [f"items.{key}" for key in (*needed, "update_rate") if key not in keys]:
         raise InputError(f"[items] lacks {' and '.join(missing)}. Give a number for each.")
-    if is_list(names := keys.get("names")) and not set(map(type, names or ())) <= {str, int}:
+    names = keys.get("names")
+    if isinstance(names, list) and not all(isinstance(name, str | int) for name in names):
         raise InputError(f"items.names is {shown(names)}. Give each name in quotes.")
     if source == "zipf":
         return Items.zipf(exponent=keys["zipf"], **given)

@@ -27,10 +27,12 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
+_LATIN_PAGES = ["cp1250", "cp1252", "cp1254", "cp1257", "cp1258"]
+_OTHER_ALPHABETS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874"]
+_TWO_BYTE_PAGES = ["cp932", "cp936", "cp949", "cp950"]
 #: What text in another code page looks like when it is read as Western European.
 _NOT_WESTERN = re.compile(
-    r"[¡-ÿ]{4}|[\ufffd¤¦¨¯¸¶ƒˆ˜‡‰]|[^\W\d][£¥¬±³¹¼½¾¿¡§©«][^\W\d]|[£¥][^\W\d]|[a-z][À-ÖØ-ÞŸŒŠŽ]"
+    r"[¡-ÿ]{4}|[\ufffd¤¦¨¯¸¶ƒˆ˜‡‰]|[^\W\d][£¥¬±³¹¼½¾¿¡§©«][^\W\d]|[£¥][À-ÿ]|[a-z][À-ÖØ-ÞŸŒŠŽ]"
     r"|(?<![A-Za-zÀ-ÿ])[À-ÿ]{3}(?![A-Za-z])"
 )
 
@@ -195,14 +197,24 @@ def _guess(chunk: bytes, place: str, remedy: str) -> str:
     damaged = sum("\ufffd" in run.decode(errors="replace") for run in runs)
     if b"\0" in chunk or 2 * damaged <= len(runs):
         return "utf-8"  # binary, or UTF-8 with damage: decoding it will say where
-    page = "cp1252"
-    odd = sum(bool(_NOT_WESTERN.search(line.decode(page, errors="replace"))) for line in lines)
-    if 4 * odd > len(lines):
-        from charset_normalizer import from_bytes
-
-        words = b" ".join(re.findall(rb"[A-Za-z\x80-\xff][@-\xff]*", b" ".join(lines)))
-        best = from_bytes(words, cp_isolation=_CODE_PAGES, preemptive_behaviour=False).best()
-        page = best.encoding if best else page
+    page = _code_page(lines)
     example = lines[0][:60].decode(page, errors="replace")
     notify(f"{place} is not UTF-8 and was read as {page}: '{example}'. Is that wrong? {remedy}")
     return page
+
+
+def _code_page(lines: list[bytes]) -> str:
+    """Western European unless it reads oddly, as a detector needs more text than a few names."""
+    odd = sum(bool(_NOT_WESTERN.search(line.decode("cp1252", errors="replace"))) for line in lines)
+    if 4 * odd <= len(lines):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(re.findall(rb"[A-Za-z\x80-\xff][@-\xff]*", b" ".join(lines)))
+    pages = list(_OTHER_ALPHABETS)
+    if not re.search(rb"[\xc0-\xff]{6}", words):  # no Latin word has so many accents in a row
+        pages += _LATIN_PAGES
+    if re.search(rb"[\x81-\xbf][\x80-\xff]|[\x81-\xff][\xa1-\xbf]", words):
+        pages += _TWO_BYTE_PAGES  # without such pairs, Cyrillic would pass for one of these
+    best = from_bytes(words, cp_isolation=pages, preemptive_behaviour=False).best()
+    return best.encoding if best else "cp1252"

@@ -35,7 +35,7 @@ def without_totals(rows: pl.DataFrame, place: str, skip: bool) -> pl.DataFrame:
     suspect = label.str.contains(_STARTS) | label.str.contains(_ENDS)
     suspects = rows.select(suspect).to_series().arg_true().to_numpy()
     if len(suspects):
-        rows = _without_labelled(rows, suspects, place)
+        rows = _without_labelled(rows, suspects, place, skip)
     rates = _rates(rows)
     for index in (len(rows) - 1, 0) if len(rows) > 2 else ():
         is_sum = all(_adds_up(r[index], np.nansum(r) - r[index], 1e-9) for r in rates)
@@ -53,13 +53,14 @@ def without_totals(rows: pl.DataFrame, place: str, skip: bool) -> pl.DataFrame:
     return rows
 
 
-def _without_labelled(rows: pl.DataFrame, suspects: Ints, place: str) -> pl.DataFrame:
+def _without_labelled(rows: pl.DataFrame, suspects: Ints, place: str, skip: bool) -> pl.DataFrame:
     """A label is not enough, as a page may be called "Total Recall": the figure must be a sum."""
     plain = rows[suspects].select(is_labelled_total(pl.col("label"))).to_series().to_numpy()
     sums = [_is_sum(rates, suspects, plain) for rates in _rates(rows)]
     requests = rows["request_rate"].to_numpy()
-    is_sum = np.all(sums, axis=0) & (requests[suspects] > 0)
-    for index in suspects[plain & ~is_sum][::-1][:3].tolist():
+    adds_up = sums[0] & (requests[suspects] > 0)
+    is_sum = adds_up if skip else adds_up & np.all(sums, axis=0)
+    for index in suspects[(plain | adds_up) & ~is_sum][::-1][:3].tolist():
         too_small = (requests > requests[index]).any()
         too_small &= "average" not in rows["label"][index].lower()
         if 0 < index == len(rows) - 1 and not too_small:

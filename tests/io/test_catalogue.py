@@ -101,8 +101,10 @@ def test_what_is_guessed_or_left_out_is_said(read, content, note, caplog):
 @pytest.mark.parametrize(
     ("encoding", "names"),
     [
-        ("cp1252", ["São Paulo", "Crème brûlée", "Größe", "“5 €”", "Ærø", "¿Qué?"]),
+        ("cp1252", ["São Paulo", "Crème brûlée", "Größe", "“5 €”", "Ærø", "¿Qué?", "£sale"]),
         ("cp1251", ["Главная страница", "Новости недели", "Погода в Москве"]),
+        ("cp1250", ["Łódź", "Kraków", "Gdańsk", "Wrocław"]),
+        ("cp1251", ["Москва"]),
         ("cp932", ["東京のニュース", "天気予報です", "お問い合わせ"]),
     ],
 )
@@ -127,6 +129,7 @@ QUESTIONS = [
     (TOP + "a,1,1\nb,2,1\nTotal,9,1\n", "row 4 .*looks like a total", {"totals": "skip"}, [1, 2]),
     (TOP + "a,1,1\nb,2,1\nTotal,9,1\n", "row 4 .*looks like", {"totals": "keep"}, [1, 2, 9]),
     (TOP + "a,1,1\nb,3,1\nAverage,2,1\n", "row 4 .*looks like", {"totals": "skip"}, [1, 3]),
+    (TOP + "a,1,1\nb,3,1\nTotal for May,4,1\n", "row 4 .*looks", {"totals": "skip"}, [1, 3]),
     ("reads,writes\n1,1\n2,1\n4,1\n7,3\n", "row 5, is the sum", {"totals": "skip"}, [1, 2, 4]),
     ("id,reads,views,edits\na,1,2,3\n", "both 'reads'.*'views'", {"request_column": "Views"}, [2]),
     ("id,reads,reads,edits\na,1,2,3\n", r"'reads' \(column 3\)", {"request_column": 3}, [2]),

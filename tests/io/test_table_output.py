@@ -9,7 +9,7 @@ import pytest
 import freshopt as fo
 from freshopt.io.table_output import write_table
 
-FORMULAS = ["=1+1", "+x", "-5", "@SUM(A1)", "\t=x", "\r=x", " =x"]
+FORMULAS = ["=1+1", "+x", "-5", "@SUM(A1)", "\t=x", "\r=y", " =z"]
 NAMES = [
     *FORMULAS,
     "'=1+1",
