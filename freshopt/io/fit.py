@@ -152,34 +152,39 @@ def fit(
 
 
 def _count_by_key(batches: Iterable[pl.DataFrame], place: str) -> pl.DataFrame:
-    """Merging only when the waiting rows outnumber the merged keeps the work linear."""
-    parts: list[pl.DataFrame] = []
+    """Each key's totals. Polars numbers the keys as they come, and the numbers index arrays."""
+    # The numbers last only as long as some series uses them.
+    numbering = pl.Series(dtype=pl.Categorical(pl.Categories.random()))
+    totals: dict[str, Any] = {
+        name: np.zeros(0, np.int64) for name in ("reads", "writes", "earliness")
+    }
+    totals["size"] = np.zeros(0)
+    done, sized = 0, False
     for events in batches:
-        rows = events.select(
-            pl.col("key").alias("item"),
-            (pl.col("count") * ~pl.col("write")).alias("reads"),
-            (pl.col("count") * pl.col("write")).alias("writes"),
-            pl.col("^size$"),
-        )
-        parts.append(_merged([rows], place))
-        if sum(map(len, parts[1:])) > 2 * len(parts[0]):
-            parts = [_merged(parts, place)]
-    return _merged(parts, place)
-
-
-def _merged(parts: list[pl.DataFrame], place: str) -> pl.DataFrame:
-    by_key = pl.concat(parts).group_by("item", maintain_order=True)
-    merged = by_key.agg(pl.col("reads", "writes").sum(), pl.col("^size$").max())
-    if len(merged) > MAX_ITEMS:
-        raise InputError(f"{place} has over {MAX_ITEMS:,} keys. Fit a sample of the keys.")
-    return merged
+        key = events["key"].cast(numbering.dtype).to_physical().to_numpy().astype(np.intp)
+        if (needed := key.max() + 1) > MAX_ITEMS:
+            raise InputError(f"{place} has over {MAX_ITEMS:,} keys. Fit a sample of the keys.")
+        if needed > len(totals["reads"]):
+            totals = {name: np.pad(old, (0, 2 * needed - len(old))) for name, old in totals.items()}
+        count, write = events["count"].to_numpy(), events["write"].to_numpy()
+        np.add.at(totals["reads"], key, count * ~write)
+        np.add.at(totals["writes"], key, count * write)
+        np.maximum.at(totals["earliness"], key, 2**62 - done - np.arange(len(key)))
+        if sized := "size" in events:
+            np.maximum.at(totals["size"], key, events["size"].fill_null(0).to_numpy())
+        done += len(key)
+    counts = pl.DataFrame(totals).with_row_index("item").filter(pl.col("earliness") > 0)
+    counts = counts.sort("earliness", descending=True).drop(
+        "earliness", *([] if sized else ["size"])
+    )
+    return counts.with_columns(pl.col("item").cat.to(numbering.dtype).cast(pl.String))
 
 
 def _with_sizes(counts: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     """Logs record a size of 0 for a miss or a delete, and such a key would be free to store."""
     if "size" not in counts:
         return counts, []
-    known = (counts["size"] > 0).fill_null(False)
+    known = counts["size"] > 0
     if not known.any():
         return counts.drop("size"), ["No event has a size, so the catalogue has none."]
     if known.all():

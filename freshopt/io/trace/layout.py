@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.validate import shown
@@ -115,6 +116,7 @@ def titled_unit(title: str) -> str | None:
     return match and match[1]
 
 
+@lru_cache(maxsize=1024)
 def _stem(title: str) -> str:
     plain, unit = _plain(title), titled_unit(title)
     timed = unit and plain.removesuffix(unit) in map(_plain, _TITLES["time"])

@@ -33,7 +33,7 @@ def text_grids(chunks: Iterable[bytes], place: str, options: LogOptions) -> Iter
     header = _find_header(lines, place, options)
     check_size(place, 0, len(header.titles))
     # Each block gets a header, so that Polars does not judge its width by the first row.
-    top = header.separator.join('""' for _ in header.titles).encode() + b"\n"
+    top = header.separator.join("x" for _ in header.titles).encode() + b"\n"
     row, unfinished = header.row + 1, b""
     for block in itertools.chain([first[sum(map(len, lines[: header.end])) :]], blocks):
         text, unfinished = unfinished + block, b""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,6 @@ from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.grid import Cells, Grid
 from freshopt.io.numerals import parse_numerals
-from freshopt.io.table_output import unguarded
 from freshopt.io.trace.layout import find_columns, operations
 from freshopt.io.trace.options import LogOptions, as_flags
 from freshopt.io.trace.source import grids, source_name
@@ -70,7 +70,7 @@ class Log:
         """
         indexes = None
         try:
-            for grid in grids(self._source, self._options):
+            for grid in _read_ahead(grids(self._source, self._options)):
                 indexes = indexes or find_columns(grid, self._options)
                 self.columns = {role: grid.header[k].strip() for role, k in indexes.items()}
                 if len(rows := self._rows(grid, indexes)):
@@ -106,7 +106,7 @@ class Log:
             rows = rows.filter(~pl.col("op").is_in(spellings["ignore"]))
         self._require(rows, grid, "key")
         write = pl.col("op").is_in(pl.Series(spellings["writes"], dtype=pl.String).implode())
-        return rows.with_columns(key=unguarded(rows["key"]), write=write).drop("op", "row")
+        return rows.with_columns(write=write).drop("op", "row")
 
     def _count_operations(self, rows: pl.DataFrame, grid: Grid) -> dict[str, list[str]]:
         """Add to :attr:`operations`, and return the spellings of each kind in these rows."""
@@ -178,6 +178,15 @@ class Log:
         return f"{self.place}, row {row}, column {shown(self.columns[role])}, is {holds}"
 
 
+def _read_ahead(source: Iterator[Grid]) -> Iterator[Grid]:
+    """The same grids, each unpacked and cut up on another core while the last is in use."""
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, source, None)
+        while (grid := coming.result()) is not None:
+            coming = reader.submit(next, source, None)
+            yield grid
+
+
 def _values(cells: Cells, role: str) -> pl.Series:
     """A column as trimmed text, with null for nothing; or as numbers, if that is all it has."""
     text, number = cells
@@ -188,4 +197,5 @@ def _values(cells: Cells, role: str) -> pl.Series:
         written = whole.cast(pl.String).zip_with(whole.eq_missing(number), number.cast(pl.String))
         text = text.fill_null(written)
     text = text.str.strip_chars()
-    return text.scatter((text == "").arg_true(), None) if (text == "").any() else text
+    blank = text == ""
+    return text.scatter(blank.arg_true(), None) if blank.any() else text

@@ -26,6 +26,9 @@ _FORMATS = (
     "[%d/%b/%Y:%H:%M:%S %z]",
     "%a, %d %b %Y %H:%M:%S GMT",
 )
+_ISO = re.compile(
+    r"[\d-]{10}([T ])[\d:]{8}([.,](?:\d{3}){1,3})?(Z|([+-])(\d\d):?(\d\d))?", re.ASCII
+)
 #: Seconds since 1970 of the years 2001 to 2096.
 _EPOCH = (1e9, 4e9)
 
@@ -55,9 +58,7 @@ class Clock:
 
     def from_dates(self, texts: pl.Series, describe: Callable[[int], str]) -> pl.Series:
         """Seconds, from dates and times. Those without a zone are taken to be in UTC."""
-        if self._format is None:
-            texts = texts.str.replace(r"(:\d\d),(\d)", "${1}.${2}")
-        micros = pl.repeat(None, len(texts), dtype=pl.Int64, eager=True)
+        micros = self._in_first_form(texts)
         for form in list(self._formats):
             if not len(unread := micros.is_null().arg_true()):
                 break
@@ -76,11 +77,19 @@ class Clock:
             self._origin = micros[0]
         return (micros - self._origin) / 1e6
 
+    def _in_first_form(self, texts: pl.Series) -> pl.Series:
+        """The ISO times that are laid out like the first: a fixed layout is many times quicker."""
+        match = _ISO.fullmatch(texts[0])
+        if match is None or self._format is not None:
+            return pl.repeat(None, len(texts), dtype=pl.Int64, eager=True)
+        gap, fraction, zone, sign, hours, minutes = match.groups("")
+        clock = "%H:%M:%S" + (fraction and f"{fraction[0]}%{len(fraction) - 1}f")
+        ahead = (60 * int(sign + hours) + int(sign + minutes)) * 60_000_000 if sign else 0
+        return self._micros(texts, f"%Y-%m-%d{gap}{clock}{zone}") - ahead
+
     def _micros(self, texts: pl.Series, form: str) -> pl.Series:
         try:
-            if "%Y" in form or "%y" in form or "%F" in form or "%D" in form or "%s" in form:
-                return texts.str.to_datetime(form, time_unit="us", strict=False).to_physical()
-            return texts.str.to_time(form, strict=False).to_physical() // 1000
+            return texts.str.to_datetime(form, time_unit="us", strict=False).to_physical()
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, UnicodeError) as error:
             reason = str(error).partition("\n")[0]
             raise InputError(

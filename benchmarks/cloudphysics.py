@@ -1,0 +1,90 @@
+"""Fit on the first hour of the CloudPhysics trace, and replay the second.
+
+Usage: python benchmarks/cloudphysics.py [TRACE]
+
+TRACE is data/cloudPhysicsIO.csv of the libCacheSim repository, compressed or not. The tables are
+those of docs/logs.md.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from harness import SHARED
+
+import freshopt as fo
+
+SEEDS = 20
+
+
+def halves(path: Path) -> tuple[pl.DataFrame, pl.DataFrame, float]:
+    """The events before and after the middle of the trace, and the seconds of each half."""
+    log = pl.read_csv(path, schema_overrides={"op": pl.String})
+    half = (log["time"].max() - log["time"].min()) / 2
+    early = log["time"] < log["time"].min() + half
+    return log.filter(early), log.filter(~early), half
+
+
+def shuffled(log: pl.DataFrame) -> pl.DataFrame:
+    """The same events in a random order: what Poisson traffic with these counts would be."""
+    events = log.drop("time").sample(fraction=1, shuffle=True, seed=0)
+    return events.with_columns(log["time"])
+
+
+def row(label: str, solution: fo.Solution, log: pl.DataFrame, seconds: float) -> None:
+    """One line of a table: means over the seeds that route the requests."""
+    runs = [fo.simulate(solution, trace=log, duration=seconds, seed=k) for k in range(SEEDS)]
+
+    def parts(field: str) -> str:
+        cost, fetch, age = (
+            np.mean([getattr(run.estimates[name], field) for run in runs])
+            for name in ("cost", "fetch_cost", "age_cost")
+        )
+        return f"{cost:.3f} ({fetch:.3f} + {age:.3f})"
+
+    costs, uncached = [run.cost for run in runs], runs[0].no_caching
+    print(
+        f"| {label} | {parts('predicted')} | {parts('value')} | {np.std(costs, ddof=1):.3f} "
+        f"| {uncached:.3f} | {1 - np.mean(costs) / uncached:.0%} |"
+    )
+
+
+def heading(title: str) -> None:
+    print(f"\n| {title} | Lemma 1 | Replayed | Spread | No caching | Saved |")
+    print("| --- " * 6 + "|")
+
+
+def main(path: Path) -> None:
+    first, second, seconds = halves(path)
+
+    def plan(log: pl.DataFrame, prior: float = 0.5, age_cost: float = 0.01) -> fo.Solution:
+        items = fo.fit(log, prior=prior, duration=seconds).items
+        return fo.solve(fo.Problem(items, age_cost=age_cost))
+
+    before, after = (fo.fit(log).counts for log in (first, second))
+    for name, counts in ("First", before), ("Second", after):
+        reads, writes = counts["reads"].sum(), counts["writes"].sum()
+        print(f"{name} hour: {len(counts):,} keys, {reads:,} reads, {writes:,} writes")
+    known = after.join(before.filter(pl.col("reads") > 0), on="item", how="semi")
+    print(f"Reads of keys that were read before: {known['reads'].sum() / reads:.1%}")
+    busiest = second.filter(op="28").group_by(pl.col("time") // 60).len()["len"].top_k(3).sum()
+    print(f"Reads in the second hour's three busiest minutes: {busiest / reads:.1%}")
+
+    heading("Fitted on the first hour, replayed on the second")
+    for age_cost in (0.01, 0.1, 1):
+        for prior in (0, 0.5):
+            row(f"c_a = {age_cost}, prior {prior}", plan(first, prior, age_cost), second, seconds)
+
+    heading("Fitted on the second hour itself, prior 0")
+    hindsight = plan(second, prior=0)
+    row("as recorded", hindsight, second, seconds)
+    row("in random order", hindsight, shuffled(second), seconds)
+
+
+if __name__ == "__main__":
+    trace = Path(sys.argv[1]) if sys.argv[1:] else SHARED / "data" / "cloudphysics-trace.csv.gz"
+    if trace.is_file():
+        main(trace)
+    else:
+        print(f"Skipped: there is no {trace}. Give the trace's path as an argument.")
