@@ -16,8 +16,9 @@ from freshopt import __version__
 from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.text import notify
+from freshopt.studies.backend import Backend
 from freshopt.studies.grid import Point
-from freshopt.studies.pool import Backend, Pool
+from freshopt.studies.pool import Pool
 from freshopt.studies.rows import Row
 from freshopt.studies.study import Study
 

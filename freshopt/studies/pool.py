@@ -12,24 +12,18 @@ import subprocess
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
+from freshopt.studies.backend import Backend
 from freshopt.studies.grid import Point
 from freshopt.studies.rows import Row, failed_row
 from freshopt.studies.study import Study
 
 #: Each worker has one core, and sums then round alike however many workers there are.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-
-
-class Backend(NamedTuple):
-    """Somewhere to solve points, and how many of them it should be given at once."""
-
-    submit: Callable[[Point], Future[Row]]
-    width: int
 
 
 @contextmanager

@@ -5,11 +5,10 @@ from typing import Any
 
 import polars as pl
 
-from freshopt.core.display import Block, Table, figure
+from freshopt.core.display import Block, Table, figure, printable
 
 _MOST_ROWS = 40
 _MOST_ERRORS = 5
-_WIDEST_VALUE = 32
 
 
 def varied_keys(table: pl.DataFrame) -> list[str]:
@@ -17,11 +16,11 @@ def varied_keys(table: pl.DataFrame) -> list[str]:
     return [name for name in table.columns if "." in name]
 
 
-def label(value: Any) -> str:
-    """A varied key's value, in a few characters."""
-    text = "none" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
-    half = _WIDEST_VALUE // 2
-    return text if len(text) <= _WIDEST_VALUE else f"{text[: half - 1]}…{text[-half:]}"
+def label(value: Any, longest: int = 32) -> str:
+    """A varied key's value or an item's name, short and on one line."""
+    text = "none" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
+    text, half = printable(text), longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def summary(table: pl.DataFrame) -> list[Block]:

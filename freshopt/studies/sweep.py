@@ -2,15 +2,13 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from itertools import islice
+from collections.abc import Iterable
 from typing import Any
 
 import polars as pl
 
 from freshopt.core import validate
-from freshopt.core.errors import InputError, SolverError, suggestion
+from freshopt.core.errors import InputError, suggestion
 from freshopt.core.problem import Problem
 from freshopt.io.atomic import PathLike, check_outputs
 from freshopt.io.overrides import Overrides, parse_overrides
@@ -24,15 +22,12 @@ from freshopt.methods.dispatch import checked_time_limit
 from freshopt.methods.table import METHODS
 from freshopt.studies.cluster import dask_backend
 from freshopt.studies.grid import Over, Point, grid_points
-from freshopt.studies.pool import Backend, local_backend
+from freshopt.studies.pool import local_backend
 from freshopt.studies.progress import progress_bar
 from freshopt.studies.results import Results
-from freshopt.studies.rows import Row, failed_row
 from freshopt.studies.study import Study
 
 MAX_JOBS = 10_000
-#: How often rows that wait to be saved are looked at.
-_TICK_SECONDS = 0.5
 
 
 class SweepInterrupted(KeyboardInterrupt):
@@ -90,7 +85,7 @@ def sweep(
     place = local_backend(study, jobs) if dask is None else dask_backend(study, dask, jobs)
     try:
         with place as backend, progress_bar(done, len(points), progress) as bar:
-            for finished in _finishing(backend, todo):
+            for finished in backend.finishing(todo):
                 results.rows.update(finished)
                 done += sum(repeats[key] for key in finished)
                 bar(done)
@@ -135,29 +130,3 @@ def _checked_options(
     gap = None if gap is None else validate.number("--gap", gap)
     limit = checked_time_limit(time_limit)
     return {"method": name, "solver": solver, "gap": gap, "time_limit": limit}
-
-
-def _finishing(backend: Backend, points: dict[str, Point]) -> Iterator[dict[str, Row]]:
-    """The rows that have just finished, by fingerprint; at each tick, perhaps none."""
-    waiting = iter(points.items())
-    running: dict[Future[Row], str] = {}
-    finished: dict[str, Row] = {}
-    while True:
-        for key, point in islice(waiting, backend.width - len(running)):
-            running[backend.submit(point)] = key
-        yield finished
-        if not running:
-            return
-        done = wait(running, _TICK_SECONDS, FIRST_COMPLETED).done
-        finished = {running.pop(future): _row(future) for future in done}
-
-
-def _row(future: Future[Row]) -> Row:
-    if future.cancelled():
-        raise SolverError(
-            "The cluster went away, or cancelled the sweep. Any output has the finished rows; "
-            "run the same sweep again to go on."
-        )
-    if (error := future.exception()) is not None:
-        return failed_row(f"{type(error).__name__}: {error}")
-    return future.result()

@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.validate import Floats, shown
-from freshopt.studies.plots.style import COLOURS, GREY, LITERAL, MARKERS, caption
-from freshopt.studies.summary import varied_keys
+from freshopt.studies.plots.style import COLOURS, GREY, LITERAL, MARKERS, SLANTED
+from freshopt.studies.summary import label, varied_keys
 
 if TYPE_CHECKING:
     import polars as pl
@@ -64,10 +64,11 @@ def plot_sweep(
     lines: dict[tuple[Any, ...], list[int]] = {}
     for index, group in enumerate(frame.select(by).iter_rows() if by else [()] * len(frame)):
         lines.setdefault(group, []).append(index)
-    for number, (group, members) in enumerate(lines.items()):
+    taken = len({str(line.get_color()) for line in ax.lines})  # by an earlier sweep, perhaps
+    named = np.linspace(0, len(lines) - 1, _MOST_NAMED).round() + taken if by else ()
+    for number, (group, members) in enumerate(lines.items(), taken):
         rows = np.array(members)[np.argsort(places[members], kind="stable")]
-        colour, marker = _colour(number, len(lines)), MARKERS[number % len(MARKERS)]
-        named = by and number in np.linspace(0, len(lines) - 1, _MOST_NAMED).round()
+        colour, marker = _colour(number, taken + len(lines)), MARKERS[number % len(MARKERS)]
         ax.plot(
             places[rows],
             values[rows],
@@ -75,7 +76,7 @@ def plot_sweep(
             marker=marker if len(rows) <= _MOST_MARKED or not ordered else "",
             markersize=5,
             linestyle="-" if ordered else "",
-            label=", ".join(map(caption, group)) if named else None,
+            label=", ".join(map(label, group)) if number in named else None,
         )
         if len(open_ := rows[unproven[rows]]):
             ax.plot(places[open_], values[open_], marker, color=colour, markerfacecolor="white")
@@ -155,10 +156,9 @@ def _lay_out_x(ax: Axes, column: "pl.Series") -> tuple[Floats, bool]:
     words = (column.sort(nulls_last=True) if ordered else column).unique(maintain_order=True)
     place = {word: index for index, word in enumerate(words)}
     ticks = np.unique(np.linspace(0, len(words) - 1, 2 * _MOST_NAMED).round()).astype(int)
-    names = [caption(words[tick]) for tick in ticks.tolist()]
-    slanted: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
+    names = [label(words[tick]) for tick in ticks.tolist()]
     crowded = len(names) * max(map(len, names)) > 60
-    ax.set_xticks(ticks, names, **LITERAL, **(slanted if crowded else {}))
+    ax.set_xticks(ticks, names, **LITERAL, **(SLANTED if crowded else {}))
     ax.set_xlim(-0.5, len(words) - 0.5)
     return np.array([place[word] for word in column], float), ordered
 

@@ -1,14 +1,13 @@
 """A policy in three panels: the shares, what each cache holds, and hit ratios against y*."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from freshopt.core.display import figure as number
 from freshopt.core.errors import InputError
@@ -16,7 +15,8 @@ from freshopt.core.items import Items
 from freshopt.core.policy import Policy
 from freshopt.core.solution import Solution
 from freshopt.core.validate import Floats, Ints, shown
-from freshopt.studies.plots.style import BLUE, GREY, LITERAL, VERMILION, caption
+from freshopt.studies.plots.style import BLUE, GREY, LITERAL, SLANTED, VERMILION
+from freshopt.studies.summary import label
 from freshopt.theory import theorem1
 
 SIZE = (12.5, 4.2)
@@ -24,6 +24,8 @@ SIZE = (12.5, 4.2)
 _FEW = 24
 #: Cells along each side of a panel. More caches or items than this share cells.
 _CELLS = 400
+_MOST_BARS = 100
+_LONGEST_NAME = 20
 
 
 def plot_policy(solution: Solution, axes: Sequence[Axes] | None = None) -> Figure:
@@ -46,7 +48,7 @@ def plot_policy(solution: Solution, axes: Sequence[Axes] | None = None) -> Figur
         raise InputError(f"axes is {shown(axes)}. Give three, as from pyplot.subplots(1, 3).")
     problem = solution.problem
     ideal = 1 - theorem1.best_miss(problem.a, problem.b)
-    relevant = np.flatnonzero((ideal > 0) | (policy.copies > 0))
+    relevant = np.flatnonzero((ideal > 0) | (policy.copies > 0) | (len(ideal) <= _FEW))
     ranked = relevant[np.argsort(-ideal[relevant], kind="stable")]
     _draw_shares(three[0], policy.split)
     _draw_contents(three[1], policy, problem.items, ranked)
@@ -61,7 +63,7 @@ def panels(figure: Figure, solution: Solution) -> list[Axes]:
         f"Cost {number(solution.cost, 7)} ({solution.status}, gap {number(solution.gap, 2)}), "
         f"with {occupancy:,} {'copy' if occupancy == 1 else 'copies'} stored"
     )
-    return list(figure.subplots(1, 3, width_ratios=[3, 5, 3.6]))
+    return list(figure.subplots(1, 3, width_ratios=[3, 5, 3.6], gridspec_kw={"wspace": 0.07}))
 
 
 def _policy_of(solution: Solution) -> Policy:
@@ -76,27 +78,30 @@ def _policy_of(solution: Solution) -> Policy:
 
 
 def _draw_shares(ax: Axes, split: Floats) -> None:
-    caches = np.arange(1, len(split) + 1)
-    if len(split) <= _FEW:
+    caches, used = np.arange(1, len(split) + 1), split > 0
+    logarithmic = len(split) > _MOST_BARS and split.max() > 100 * split[used].min()
+    if len(split) <= _MOST_BARS:
         bars = ax.barh(caches, split, color=BLUE)
-        ax.bar_label(bars, [f"{100 * share:.3g}%" for share in split], padding=3, fontsize="small")
-        ax.set_xlim(0, split.max() * 1.3)
-        ax.set_xticks([tick for tick in MaxNLocator(4).tick_values(0, split.max()) if tick <= 1])
+        if len(split) <= _FEW:
+            ax.bar_label(bars, list(map(_percent, split)), padding=3, fontsize="small")
     else:
-        used = split > 0
         x, y = split[used], caches[used]
-        wide = x.max() > 100 * x.min()
-        keep = _one_per_cell(np.log(x) if wide else x, y)
-        ax.plot(x[keep], y[keep], "o", color=BLUE, markersize=3 if len(split) < 200 else 2)
-        if wide:
-            ax.set_xscale("log")
-        else:
-            ax.set_xlim(0, x.max() * 1.1)
-            ax.xaxis.set_major_locator(MaxNLocator(3))
-    if ax.get_xscale() == "linear":
-        ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+        keep = _one_per_cell(np.log(x) if logarithmic else x, y)
+        ax.plot(x[keep], y[keep], "o", color=BLUE, markersize=2)
+    if logarithmic:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(numticks=3))
+    else:
+        ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, split.max())
+        ax.set_xticks([tick for tick in ticks if tick <= 1])
+        ax.set_xlim(0, split.max() * 1.3)
+    ax.xaxis.set_major_formatter(lambda share, _: _percent(share))
     ax.set(title="Shares", xlabel="share of the requests")
     _number_caches(ax, len(split))
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
 
 
 def _draw_contents(ax: Axes, policy: Policy, items: Items, ranked: Ints) -> None:
@@ -105,29 +110,22 @@ def _draw_contents(ax: Axes, policy: Policy, items: Items, ranked: Ints) -> None
     if count:
         shades = LinearSegmentedColormap.from_list("held", ["white", BLUE])
         held, extent = _fraction_held(policy, ranked), (0.5, count + 0.5, width + 0.5, 0.5)
-        image = ax.imshow(
+        ax.imshow(
             held, shades, vmin=0, vmax=1, extent=extent, aspect="auto", interpolation="nearest"
         )
-        if max(count, width) > _CELLS:
-            key = ax.inset_axes((0.72, -0.2, 0.25, 0.025))
-            ax.figure.colorbar(
-                image, key, orientation="horizontal", ticks=[0, 1], format=PercentFormatter(1)
-            )
-            key.set_xlabel("held", fontsize="small", labelpad=-9)
-            key.tick_params(labelsize="small")
     if not policy.occupancy:
         ax.text(0.5, 0.5, "Nothing is cached", ha="center", color=GREY, transform=ax.transAxes)
     if count <= _FEW:
         names = [_name(items, index) for index in ranked.tolist()]
-        slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         crowded = count * max(map(len, names), default=0) > 48
-        ax.set_xticks(np.arange(1, count + 1), names, **LITERAL, **(slanted if crowded else {}))
+        ax.set_xticks(np.arange(1, count + 1), names, **LITERAL, **(SLANTED if crowded else {}))
         ax.vlines(np.arange(1.5, count), 0.5, width + 0.5, color="white")
         ax.set_xlabel("item, from the highest y* down")
     else:
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
         ax.xaxis.set_major_formatter("{x:,.0f}")
-        ax.set_xlabel(f"rank by y* ({count:,} of {len(items):,} items)", loc="left")
+        paler = "; paler is partly held" if max(count, width) > _CELLS else ""
+        ax.set_xlabel(f"rank by y* ({count:,} of {len(items):,} items){paler}")
     if width <= _FEW:
         ax.hlines(np.arange(1.5, width), 0.5, count + 0.5, color="white", linewidth=2)
         totals = ax.secondary_yaxis("right")
@@ -138,10 +136,13 @@ def _draw_contents(ax: Axes, policy: Policy, items: Items, ranked: Ints) -> None
 
 def _draw_hit_ratios(ax: Axes, ideal: Floats, hit: Floats) -> None:
     keep = _one_per_cell(ideal, hit)
-    ax.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1, label="y = y*")
+    low = min(ideal.min(initial=0.99), hit.min(initial=0.99))
+    low = low if low > 0.5 and len(hit) else 0.0
+    limits = low - 0.03 * (1 - low), 1 + 0.03 * (1 - low)
+    ax.plot([low, 1], [low, 1], "--", color=GREY, linewidth=1, label="y = y*")
     size = 6 if len(keep) <= 50 else 2.5
     ax.plot(ideal[keep], hit[keep], "o", color=VERMILION, markersize=size, label="items")
-    ax.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), title="Hit ratios")
+    ax.set(xlim=limits, ylim=limits, title="Hit ratios")
     ax.set(xlabel="y*, the best with any split", ylabel="y, under this policy")
     ax.legend(loc="best", frameon=False)
 
@@ -152,7 +153,7 @@ def _number_caches(ax: Axes, width: int) -> None:
     if width <= _FEW:
         ax.set_yticks(range(1, width + 1))
     else:
-        ticks = MaxNLocator(5, integer=True).tick_values(1, width)
+        ticks = MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]).tick_values(1, width)
         ax.set_yticks([1, *(tick for tick in ticks if 1 < tick <= width)])
         ax.yaxis.set_major_formatter("{x:,.0f}")
 
@@ -192,9 +193,10 @@ def _one_per_cell(x: Floats, y: Floats | Ints) -> Ints:
 
 def _name(items: Items, index: int) -> str:
     """An item's name, or its number if the chosen fonts would draw boxes for it."""
-    name = caption(items.name(index))
+    name = label(items.name(index), _LONGEST_NAME)
     paths = (
-        font_manager.findfont(font_manager.FontProperties([f])) for f in rcParams["font.family"]
+        font_manager.findfont(font_manager.FontProperties(family=[f]))
+        for f in rcParams["font.family"]
     )
     fonts = [font_manager.get_font(path) for path in paths]
     drawable = all(any(font.get_char_index(ord(c)) for font in fonts) for c in name)

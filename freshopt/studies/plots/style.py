@@ -2,9 +2,6 @@
 
 from typing import Any
 
-from freshopt.core.display import printable
-from freshopt.studies.summary import label
-
 #: Okabe and Ito's palette, less its yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, VERMILION = COLOURS[:2]
@@ -12,10 +9,7 @@ GREY = "#666666"
 #: Colour is never the only difference between two lines.
 MARKERS = "os^DvPX"
 
+#: The properties of labels that would collide if they were level.
+SLANTED: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
 #: The properties of any text that holds a user's words.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-
-
-def caption(value: Any) -> str:
-    """A user's value or name, short and on one line."""
-    return printable(label(value))
