@@ -10,6 +10,11 @@ GREY = "#666666"
 MARKERS = "os^DvPX"
 
 #: The properties of labels that would collide if they were level.
-SLANTED: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+SLANTED: dict[str, Any] = {
+    "rotation": 45,
+    "size": "small",
+    "ha": "right",
+    "rotation_mode": "anchor",
+}
 #: The properties of any text that holds a user's words.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
