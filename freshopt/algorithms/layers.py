@@ -23,14 +23,45 @@ from freshopt.theory import proposition4
 
 def solve(search: Search) -> None:
     """The exact optimum for items of one size, under any limits but origin rate."""
-    problem = search.problem
-    groups = Groups.of(problem)
-    rows = Rows(problem, groups)
-    layers = Layers(groups, rows)
-    counts = np.zeros(len(problem.items), np.int64)
-    counts[groups.members] = layers.replicas()
-    search.offer(spread(problem.caches.shares, counts, layers.slots()))
-    rows.prove(search, layers.priced_cost(), layers.row_prices())
+    groups = Groups.of(search.problem)
+    price_equal_split(search, groups, Rows(search.problem, groups))
+
+
+def price_equal_split(search: Search, groups: Groups, rows: Rows) -> Floats:
+    """Prove the bound at the best prices, and return them. With one size, offer a policy too.
+
+    Under an origin limit, the price of a fetch is found by a further bisection.
+    """
+
+    def at(origin_price: float) -> Layers:
+        layers = Layers(groups, rows, origin_price)
+        rows.prove(search, layers.priced_cost(), layers.row_prices())
+        return layers
+
+    best = at(0.0)
+    if "origin_rate" in rows.names and best.origin_rate() > rows.allowed[-1]:
+        scale = (groups.b + groups.a).sum() / groups.rate.sum()
+        # No finite cost is higher than this, so a bound above it shows that there is no policy.
+        worst = groups.other_cost + groups.count @ (groups.b + rows.cache_count * groups.a)
+        low, high = 0.0, 1.0
+        while high - low > 1e-13 and search.remaining > 0:
+            middle = (low + high) / 2
+            trial = at(scale * middle / (1 - middle))
+            if search.bound > 2 * worst:
+                search.prove(np.inf, search.proof)
+                return trial.row_prices()
+            if trial.origin_rate() > rows.allowed[-1] + rows.origin_slack / 2:
+                low = middle
+                continue
+            high, best = middle, trial
+            spare = rows.allowed[-1] - trial.origin_rate()
+            if spare * trial.origin_price <= 0.1 * search.target_gap * search.bound:
+                break
+    if rows.one_size or not {"capacity", "storage"} & set(rows.names):
+        counts = np.zeros(len(search.problem.items), np.int64)
+        counts[groups.members] = best.replicas()
+        search.offer(spread(search.problem.caches.shares, counts, best.slots()))
+    return best.row_prices()
 
 
 class Layers:
@@ -113,15 +144,16 @@ class Layers:
         share = np.clip(spare - (before - before[start][block]), 0, tied)
         copies = np.repeat(self.sure, self.groups.count)
         most = np.repeat(self.most, self.groups.count)
+        size = np.repeat(self.groups.size / self.unit, self.groups.count)
         undecided = np.flatnonzero(copies < most)
         for layer in np.flatnonzero((share > 0) & (self.price > 0)):
             ready = undecided[(copies[undecided] == layer) & (layer < most[undecided])]
-            copies[ready[: int(share[layer])]] += 1
+            copies[ready[np.cumsum(size[ready]) <= share[layer]]] += 1
         return copies
 
     def slots(self) -> Ints | None:
         """How many items each cache can hold, if that is limited."""
-        if np.isinf(self.rows.capacity[0]) or not self.groups.size.any():
+        if "capacity" not in self.rows.names or not self.groups.size.any():
             return None
         return np.round(np.minimum(self.rows.capacity / self.unit, self.weight.sum())).astype(int)
 
@@ -140,9 +172,9 @@ class Layers:
         return float((groups.count * (cost + charge)).sum())
 
     def origin_rate(self) -> float:
-        """The groups' origin rate if they take only the copies that are sure."""
-        miss = (self.count - self.sure) / self.count
-        return float((self.groups.count * self.groups.rate * miss).sum())
+        """The groups' origin rate with these replicas."""
+        miss = (self.count - self.replicas()) / self.count
+        return float((np.repeat(self.groups.rate, self.groups.count) * miss).sum())
 
 
 def _overfull_tails(excess: Floats, block: Ints) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The catalogue: how often each item is requested and updated."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -51,8 +51,8 @@ class Items:
         age_cost: ArrayLike | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        if validate.is_list(request_rate):
-            validate.whole("The number of items", len(request_rate), MAX_ITEMS)  # type: ignore[arg-type]
+        if isinstance(request_rate, Sized) and validate.is_list(request_rate):
+            validate.whole("The number of items", len(request_rate) or 1, MAX_ITEMS)
         rates = validate.vector("items.request_rate", request_rate)
 
         def column(key: str, values: Any) -> Floats:

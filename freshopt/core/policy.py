@@ -3,25 +3,14 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from freshopt.core import validate
+from freshopt.core import runs, validate
 from freshopt.core.errors import InputError
+from freshopt.core.runs import Runs
 from freshopt.core.validate import Bools, Floats, Ints
-
-
-class Runs(NamedTuple):
-    """Item ``item[i]`` is in caches ``start[i]`` to ``stop[i] - 1``; sorted, with no overlaps.
-
-    Theorem 1 stores Q(Q+1)/2 copies in only Q runs, which is why no matrix is ever kept.
-    """
-
-    item: Ints
-    start: Ints
-    stop: Ints
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -36,42 +25,40 @@ class Policy:
 
     split: Floats
     item_count: int
-    runs: Runs
+    _runs: Runs
+    _order: Ints | slice
 
     def __init__(self, split: ArrayLike, placement: Iterable[Iterable[int]] | Bools) -> None:
         shares = validate.shares("The policy's split", split)
         if isinstance(placement, np.ndarray) and placement.dtype == bool:
             vars(self).update(vars(Policy.from_matrix(shares, placement)))
         else:
-            count, runs = _listed_runs(placement, len(shares))
-            vars(self).update(vars(Policy.from_runs(shares, count, *runs)))
+            count, listed = runs.of_lists(placement, len(shares))
+            vars(self).update(vars(Policy.from_runs(shares, count, *listed)))
 
     @classmethod
     def from_runs(
-        cls, split: ArrayLike, item_count: int, item: Ints, start: Ints, stop: Ints
+        cls,
+        split: ArrayLike,
+        item_count: int,
+        item: Ints,
+        start: Ints,
+        stop: Ints,
+        order: Ints | None = None,
     ) -> "Policy":
-        """A policy from :class:`Runs`. Empty runs are dropped and touching ones joined."""
+        """A policy from :class:`Runs`, which may count the caches in another ``order``.
+
+        A few runs in order of capacity can be millions in the caches' own order, so those are
+        worked out only if they are asked for.
+        """
         shares = validate.shares("The policy's split", split)
-        if not (keep := start != stop).all():
-            item, start, stop = item[keep], start[keep], stop[keep]
-        same = item[1:] == item[:-1]
-        if len(item) and not (
-            0 <= item[0] <= item[-1] < item_count
-            and start.min() >= 0
-            and stop.max() <= len(shares)
-            and (start < stop).all()
-            and np.where(same, start[1:] >= stop[:-1], item[1:] > item[:-1]).all()
-        ):
-            raise InputError(
-                f"The placement is out of order, repeats a copy, or goes beyond {item_count:,} "
-                f"items and {len(shares):,} caches. List each copy once, by item and then by cache."
-            )
-        if (joined := same & (start[1:] == stop[:-1])).any():
-            first, last = np.append(True, ~joined), np.append(~joined, True)
-            item, start, stop = item[first], start[first], stop[last]
-        runs = Runs(*(validate.read_only(part.astype(np.int32)) for part in (item, start, stop)))
         policy = object.__new__(cls)
-        vars(policy).update(split=shares, item_count=item_count, runs=runs)
+        vars(policy).update(
+            split=shares,
+            item_count=item_count,
+            _runs=runs.checked(Runs(item, start, stop), item_count, len(shares)),
+            _order=slice(None) if order is None or (np.diff(order) > 0).all() else order,
+        )
         return policy
 
     @classmethod
@@ -87,23 +74,20 @@ class Policy:
                 f"The placement has shape {sets.shape}. Give it a column for each of the "
                 f"{width} caches."
             )
-        edges = np.flatnonzero(np.diff(sets, axis=1, prepend=False, append=False))
-        owner, start = np.divmod(edges[::2], width + 1)
-        stop = start + (edges[1::2] - edges[::2])
-        if row is None:
-            return cls.from_runs(split, len(sets), owner, start, stop)
-        per_set = np.bincount(owner, minlength=len(sets) + 1)  # the extra 0 serves row −1
-        per_item = per_set[row]
-        shift = np.cumsum(per_set)[row] - np.cumsum(per_item)
-        item = np.repeat(np.arange(len(row)), per_item)
-        source = np.arange(len(item)) + shift[item]
-        return cls.from_runs(split, len(row), item, start[source], stop[source])
+        return cls.from_runs(split, len(sets if row is None else row), *runs.of_matrix(sets, row))
 
     @classmethod
     def empty(cls, split: ArrayLike, item_count: int) -> "Policy":
         """The policy that caches nothing."""
         none = np.zeros(0, np.int32)
         return cls.from_runs(split, item_count, none, none, none)
+
+    @cached_property
+    def runs(self) -> Runs:
+        """The placement, as runs of neighbouring caches."""
+        if isinstance(self._order, slice):
+            return self._runs
+        return runs.renumbered(self._runs, self.item_count, self._order)
 
     @property
     def hit_ratio(self) -> Floats:
@@ -118,13 +102,13 @@ class Policy:
     @property
     def copies(self) -> Ints:
         """How many caches hold each item."""
-        item, start, stop = self.runs
+        item, start, stop = self._runs
         return np.bincount(item, stop - start, self.item_count).astype(np.int64)
 
     @property
     def occupancy(self) -> int:
         """How many copies are stored in all."""
-        return int((self.runs.stop - self.runs.start).sum(dtype=np.int64))
+        return int((self._runs.stop - self._runs.start).sum(dtype=np.int64))
 
     def caches_of(self, item: int) -> list[int]:
         """The indexes of the caches that hold an item."""
@@ -139,12 +123,13 @@ class Policy:
 
     def stored(self, size: ArrayLike = 1.0) -> Floats:
         """The total size that each cache holds; by default, its number of items."""
-        item, start, stop = self.runs
+        item, start, stop = self._runs
         total, slots = np.zeros(len(self.split)), len(self.split) + 1
         for layer in _exact_layers(np.broadcast_to(size, self.item_count)[item].astype(float)):
             total += np.cumsum(np.bincount(start, layer, slots) - np.bincount(stop, layer, slots))[
                 :-1
             ]
+        total[self._order] = total.copy()
         return total
 
     def without_idle_caches(self) -> "Policy":
@@ -156,10 +141,10 @@ class Policy:
 
     @cached_property
     def _ratios(self) -> tuple[Floats, Floats]:
-        item, start, stop = self.runs
+        item, start, stop = self._runs
         hit, miss = np.zeros(self.item_count), np.zeros(self.item_count)
         total = 0.0
-        for layer in _exact_layers(self.split):
+        for layer in _exact_layers(self.split[self._order]):
             before = np.zeros(len(layer) + 1)
             np.cumsum(layer, out=before[1:])
             part = before[stop]
@@ -192,23 +177,3 @@ def _exact_layers(values: Floats) -> Iterator[Floats]:
         layer *= step
         rest -= layer
         yield layer
-
-
-def _listed_runs(placement: Any, width: int) -> tuple[int, Runs]:
-    remedy = "Give a list of cache indexes for each item, such as [[0, 1], [1], []]."
-    if isinstance(placement, str | dict) or not isinstance(placement, Iterable):
-        raise InputError(f"The placement is {validate.shown(placement)}. {remedy}")
-    item: list[int] = []
-    cache: list[int] = []
-    count = 0
-    for count, caches in enumerate(placement, start=1):
-        place = f"placement[{count - 1}]"
-        if not isinstance(caches, Iterable):
-            raise InputError(f"{place} is {validate.shown(caches)}. {remedy}")
-        held = sorted(validate.whole(f"A cache in {place}", k, width - 1, least=0) for k in caches)
-        if len(set(held)) < len(held):
-            raise InputError(f"{place} names a cache twice: {validate.shown(held)}. {remedy}")
-        item += [count - 1] * len(held)
-        cache += held
-    start = np.array(cache, np.int64)
-    return count, Runs(np.array(item, np.int64), start, start + 1)

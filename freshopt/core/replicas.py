@@ -3,6 +3,7 @@
 import numpy as np
 
 from freshopt.core.policy import Policy
+from freshopt.core.runs import Runs
 from freshopt.core.validate import Floats, Ints
 
 
@@ -19,18 +20,20 @@ def spread(split: Floats, counts: Ints, slots: Ints | None = None) -> Policy:
     if slots is None or slots.min() * width >= copies.sum():
         start = (np.cumsum(copies) - copies) % width
         stop = np.minimum(start + copies, width)
-        return _two_runs(split, len(counts), held, copies - (stop - start), start, stop)
+        return Policy.from_runs(
+            split, len(counts), *_two_runs(held, copies - (stop - start), start, stop)
+        )
     roomiest = np.argsort(-slots, kind="stable")
     head, stop = _roomiest_first(copies, np.minimum(slots, len(held)))
-    policy = _two_runs(split, len(counts), held, head, stop - (copies - head), stop)
-    return _renumbered(policy, roomiest)
+    runs = _two_runs(held, head, stop - (copies - head), stop)
+    return Policy.from_runs(split, len(counts), *runs, order=roomiest)
 
 
-def _two_runs(split: Floats, count: int, held: Ints, head: Ints, start: Ints, stop: Ints) -> Policy:
+def _two_runs(held: Ints, head: Ints, start: Ints, stop: Ints) -> Runs:
     """Item ``held[i]`` in caches 0 to ``head[i] - 1`` and ``start[i]`` to ``stop[i] - 1``."""
     starts = np.column_stack([np.zeros_like(head), start]).ravel()
     stops = np.column_stack([head, stop]).ravel()
-    return Policy.from_runs(split, count, np.repeat(held, 2), starts, stops)
+    return Runs(np.repeat(held, 2), starts, stops)
 
 
 def _roomiest_first(copies: Ints, slots: Ints) -> tuple[Ints, Ints]:
@@ -55,26 +58,3 @@ def _roomiest_first(copies: Ints, slots: Ints) -> tuple[Ints, Ints]:
     ends = np.empty((2, len(copies)), np.int64)
     ends[:, order] = heads, stops
     return ends[0], ends[1]
-
-
-def _renumbered(policy: Policy, cache: Ints) -> Policy:
-    """The policy with the contents of its k-th cache moved to ``cache[k]``."""
-    if (np.diff(cache) > 0).all():
-        return policy
-    item, start, stop = policy.runs
-    width = len(cache)
-    place = np.argsort(cache).astype(np.int32)
-    ends = np.stack([start, stop])
-    held, first = np.unique(item, return_index=True)
-    last = np.append(first[1:], len(item)) - 1
-    # Items with the same two runs are renumbered once.
-    keys = np.concatenate([ends[:, first], ends[:, last]]).astype(np.int64)
-    pairs = [np.unique(keys[i] * (width + 1) + keys[i + 1], return_inverse=True)[1] for i in (0, 2)]
-    _, sample, inverse = np.unique(
-        pairs[0] * len(held) + pairs[1], return_index=True, return_inverse=True
-    )
-    a, b, c, d = keys[:, sample, None].astype(np.int32)
-    row = np.full(policy.item_count, -1)
-    row[held] = inverse
-    sets = ((a <= place) & (place < b)) | ((c <= place) & (place < d))
-    return Policy.from_matrix(policy.split, sets, row)

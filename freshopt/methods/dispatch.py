@@ -2,19 +2,25 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
-from freshopt.algorithms.groups import candidates
+import numpy as np
+
 from freshopt.core import validate
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.problem import Problem
 from freshopt.core.search import Progress, Search
 from freshopt.core.solution import Solution
+from freshopt.formulations.choose import counts_suffice
+from freshopt.formulations.selection import ModelTooLarge
 from freshopt.methods import models
+from freshopt.methods.conflicts import settle_feasibility
 from freshopt.methods.explain import explain
 from freshopt.methods.table import METHODS, Method, applicable
 
-#: ``auto`` hands a gap that its method left open to ``mip``, up to this many binaries.
+#: ``auto`` hands a gap that its method left open to ``mip``, up to this many items worth caching
+#: times caches; ten times as many items where only replicas are counted.
 _SMALL_MODEL = 2000
 
 
@@ -66,10 +72,7 @@ def solve(
     try:
         run(search)
         if not custom:
-            if method == "auto" and name != "mip" and not search.finished and _is_small(problem):
-                search.notes.append(f"The gap that {name} left open went on to mip.")
-                METHODS["mip"].run(search)
-            explain(search)
+            _follow_up(search, run, method == "auto")
     except KeyboardInterrupt:
         search.interrupted = True
     if not search.interrupted and search.gap > search.target_gap and not search.infeasible:
@@ -118,9 +121,25 @@ def _checked_solver(solver: str | None) -> str | None:
     return solver and solver.strip().lower()
 
 
-def _is_small(problem: Problem) -> bool:
-    count = problem.caches.count
-    return count is not None and len(candidates(problem)) * count <= _SMALL_MODEL
+def _follow_up(search: Search, run: Callable[[Search], None], auto: bool) -> None:
+    if auto and search.method != "mip" and not search.finished and _suits_mip(search.problem):
+        search.notes.append(f"The gap that {search.method} left open went on to mip.")
+        with suppress(ModelTooLarge):
+            METHODS["mip"].run(search)
+    if search.policy is None:
+        settle_feasibility(search)
+        if search.policy is not None and not search.finished:
+            run(search)
+    explain(search)
+
+
+def _suits_mip(problem: Problem) -> bool:
+    if problem.caches.count is None:
+        return False
+    worth_caching = np.count_nonzero(problem.a < problem.b)
+    if counts_suffice(problem):
+        return worth_caching <= 10 * _SMALL_MODEL
+    return worth_caching * problem.caches.count <= _SMALL_MODEL
 
 
 def _say_why_open(search: Search) -> None:

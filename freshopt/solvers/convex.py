@@ -125,7 +125,7 @@ def _at_price(search: Search, price: float) -> _Point:
     for start in range(0, len(first), _BLOCK):
         block = live[first[start : start + _BLOCK]]
         model, answer = relaxation.separate(a[block], b[block])
-        if cvxpy_adapter.solve(model, search.solver, search.remaining, 1e-12) == "stopped":
+        if cvxpy_adapter.solve(model, search.solver, search.remaining, 1e-13) == "stopped":
             break
         found[start : start + _BLOCK] = answer.value
         search.report()

@@ -31,7 +31,7 @@ def solve(
     if program.integer is None or program.integer.sum() < 2 * _CORES[0]:
         return highs.solve(program, seconds=seconds, gap=gap, watch=watch, **options)
     deadline = time.monotonic() + seconds
-    relaxed = highs.solve(replace(program, integer=None), seconds=seconds, **options)
+    relaxed = highs.solve(replace(program, integer=None), seconds=seconds, interior=True, **options)
     if relaxed.values is None or relaxed.duals is None:
         return replace(relaxed, values=None)
     reduced = np.abs(program.cost - program.matrix.T @ relaxed.duals)

@@ -53,6 +53,7 @@ def solve(
     gap: float = 0.0,
     good_enough: float = -math.inf,
     presolve: bool = True,
+    interior: bool = False,
     start: Floats | None = None,
     watch: Callable[[Outcome], object] | None = None,
 ) -> Outcome:
@@ -62,6 +63,7 @@ def solve(
         unit: roughly the size of the optimal objective.
         gap: the absolute gap at which to stop.
         good_enough: an objective value at which to stop.
+        interior: solve an LP by the interior-point method, which suits large ones.
         start: a feasible point to begin from.
         watch: called with the best point and bound so far, now and then and on Ctrl-C.
     """
@@ -77,6 +79,7 @@ def solve(
             output_flag=False,
             threads=1,
             presolve=attempt,
+            solver="ipm" if interior else "choose",
             time_limit=max(0.0, deadline - time.monotonic()),
             mip_rel_gap=0.0,
             mip_abs_gap=gap * run.scale,

@@ -67,4 +67,4 @@ def _solve(search: Search, shares: Floats, target: float, side: int) -> tuple[Bo
     if outcome.status in ("infeasible", "unbounded"):
         raise SolverError(f"The solver calls a knapsack {outcome.status}. Try another --solver.")
     absent = values(model.absent) > 0.5
-    return absent, side * target * max(outcome.bound, side)
+    return absent, target * abs(max(outcome.bound, side))

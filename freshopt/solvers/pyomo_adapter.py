@@ -13,6 +13,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException, InvalidExpressionError
 from pyomo.contrib.solver.common.base import SolverBase
+from pyomo.core.expr import is_fixed
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler
 
 from freshopt.core.errors import InputError, SolverError
@@ -128,8 +129,14 @@ def _by_other(model: Any, request: Request, watch: Callable[[Outcome], object] |
     name = str(request.solver)
     solver, objective = installed.for_pyomo(name), the_objective(model)
     original, scale = objective.expr, OBJECTIVE_SIZE / (request.unit or OBJECTIVE_SIZE)
-    objective.expr = scale * original
+    rows = model.component_data_objects(pyo.Constraint, active=True)
+    constant = [row for row in rows if is_fixed(row.body)]  # some interfaces refuse these
+    if any(min(row.lslack(), row.uslack()) < -1e-9 for row in constant):
+        return Outcome("infeasible", bound=math.inf)
     try:
+        objective.expr = scale * original
+        for row in constant:
+            row.deactivate()
         call = _current if isinstance(solver, SolverBase) else _older
         reason, bound, found = call(solver, model, request, request.gap * scale)
     except InfeasibleConstraintException:
@@ -138,6 +145,8 @@ def _by_other(model: Any, request: Request, watch: Callable[[Outcome], object] |
         raise SolverError(f"Solver {name} failed: {error}. Try another --solver.") from error
     finally:
         objective.expr = original
+        for row in constant:
+            row.activate()
     for variable in model.component_data_objects(pyo.Var) if found else ():
         if variable.is_integer() and variable.value is not None:
             variable.set_value(round(variable.value), skip_validation=True)

@@ -11,7 +11,7 @@ from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.theory.theorem1 import best_miss
 
 #: Every set is listed up to this many caches, if sets times groups stays within the cells below.
-_MOST_LISTED, _MOST_CELLS = 14, 300_000_000
+_MOST_LISTED, _MOST_CELLS = 16, 300_000_000
 _BLOCK_CELLS = 2**16
 _BINS = 256
 

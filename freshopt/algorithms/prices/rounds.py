@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
+from freshopt.algorithms import layers
 from freshopt.algorithms.groups import Groups
-from freshopt.algorithms.layers import Layers
 from freshopt.algorithms.limits import Rows
 from freshopt.algorithms.prices import fill
 from freshopt.algorithms.prices.master import Master, Mixture
@@ -32,7 +32,12 @@ def solve(search: Search) -> None:
     rounds = _Rounds(search, groups, rows)
     rounds.price(np.zeros(len(rows)))
     if not rounds.menu.complete:
-        rounds.warm_up()
+        if (rounds.menu.shares == rounds.menu.shares[0]).all():
+            prices = layers.price_equal_split(search, groups, rows)
+            if search.finished or rows.one_size:
+                return  # what gap is left is one of whole copies, for the replica model to close
+            rounds.price(prices)
+        rounds.refill()
     if not allowed:
         rounds.reach_origin_limit()
     if search.finished:
@@ -103,35 +108,8 @@ class _Rounds:
             if charged - prices[:-1] @ self.rows.allowed[:-1] > limit:
                 self.search.prove(math.inf, "certificate")
                 return
-            if not self.master.add(choice):
+            if not self.master.add(choice) or time.monotonic() > self.deadline:
                 return
-
-    def warm_up(self) -> None:
-        """Many caches: start from a good policy and good prices."""
-        shares = self.menu.shares
-        if (shares == shares[0]).all():
-            layers = self._best_layers()
-            self.rows.prove(self.search, layers.priced_cost(), layers.row_prices())
-            self.price(layers.row_prices())
-        self.refill()
-
-    def _best_layers(self) -> Layers:
-        """For equal shares, the best prices: bisect on that of a fetch, and solve for the rest."""
-        layers = Layers(self.groups, self.rows)
-        if "origin_rate" not in self.rows.names or layers.origin_rate() <= self.rows.allowed[-1]:
-            return layers
-        scale = (self.groups.b + self.groups.a).sum() / self.groups.rate.sum()
-        low, high = 0.0, 1.0
-        for _ in range(24):
-            middle = (low + high) / 2
-            trial = Layers(self.groups, self.rows, scale * middle / (1 - middle))
-            if trial.origin_rate() <= self.rows.allowed[-1]:
-                high, layers = middle, trial
-            else:
-                low = middle
-            if time.monotonic() > self.deadline:
-                break
-        return layers
 
     def refill(self) -> None:
         """Sweep the caches, at first taking only copies that pay the best prices so far."""

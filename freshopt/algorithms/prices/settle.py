@@ -19,6 +19,8 @@ from freshopt.core.validate import Floats, Ints
 from freshopt.solvers import highs
 
 _FIRST_MOVES, _MOST_MOVES = 200, 250_000
+#: If this many moves give no policy, the time is better spent asking whether there is one.
+_MOVES_WITHOUT_POLICY = 3200
 
 
 class Settlement:
@@ -45,7 +47,7 @@ class Settlement:
             last = wanted >= _MOST_MOVES or not useful
             seconds = search.remaining if last else min(search.remaining, wanted / 200)
             self._solve(group, target, bound, left_out, seconds)
-            if last:
+            if last or (search.policy is None and wanted >= _MOVES_WITHOUT_POLICY):
                 return
             wanted *= 4
 

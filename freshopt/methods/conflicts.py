@@ -1,0 +1,75 @@
+"""Why a problem has no policy, and how near to its limits one can come."""
+
+import math
+from dataclasses import replace
+from decimal import ROUND_CEILING, Context
+
+import numpy as np
+
+from freshopt.core.cost import ratio
+from freshopt.core.items import Items
+from freshopt.core.problem import LIMIT_TOLERANCE, Problem
+from freshopt.core.search import Search
+from freshopt.core.solution import Conflict
+from freshopt.methods.explain import aside
+
+
+def settle_feasibility(search: Search) -> None:
+    """For a search that found no policy: offer one, or say which limits conflict.
+
+    Caching nothing keeps every limit but origin rate, so every conflict is with that one, and the
+    policy with the fewest fetches decides the matter.
+    """
+    limit = search.problem.limits.origin_rate
+    if limit is None or not (search.infeasible or search.remaining):
+        return
+    problem = _fewest_fetches(search.problem)
+    lowest = aside(search, problem, search.remaining / 2)
+    if not search.infeasible:
+        if lowest.policy is not None and search.offer(lowest.policy):
+            return
+        if lowest.bound <= limit * (1 + 1e-8):
+            return
+        search.prove(math.inf, lowest.proof)
+    needed = []
+    for name in (*problem.active_limits, *_share_bounds(problem)):
+        looser = _without(problem, name)
+        if aside(search, looser, 5.0).bound > limit * (1 + LIMIT_TOLERANCE):
+            problem = looser
+        else:
+            needed.append(name)
+    reached = lowest.evaluation.origin_rate if lowest.evaluation else None
+    bound = min(lowest.bound, reached or math.inf)
+    search.conflict = Conflict(("origin_rate", *needed), "origin_rate", reached, bound)
+    cause = " and ".join(needed) or "these caches, as every changing item must sometimes miss"
+    note = f"limits.origin_rate = {limit:.10g} conflicts with {cause}."
+    if reached is not None:
+        upward = Context(9, ROUND_CEILING).create_decimal(reached * (1 - 1e-13)).normalize()
+        proven = lowest.gap <= lowest.target_gap
+        note += (
+            f" The lowest origin rate {'attainable' if proven else 'found'} is {float(upward):.9g}"
+        )
+        note += "." if proven else f", and none is below {bound:.9g}."
+    search.notes.append(note)
+
+
+def _fewest_fetches(problem: Problem) -> Problem:
+    """The problem whose cost is the origin rate.
+
+    A trace of age cost stays, to rule out copies that age and are never refreshed.
+    """
+    items = problem.items
+    trace = np.where(problem.a > 0, 1e-24 * ratio(items.request_rate, items.update_rate), 0.0)
+    counted = Items(
+        items.request_rate, items.update_rate, size=items.size, age_cost=np.minimum(trace, 1e100)
+    )
+    return Problem(counted, 1.0, 0.0, problem.caches, replace(problem.limits, origin_rate=None))
+
+
+def _share_bounds(problem: Problem) -> list[str]:
+    return [key for key in ("min_share", "max_share") if getattr(problem.caches, key) is not None]
+
+
+def _without(problem: Problem, name: str) -> Problem:
+    section = "limits" if hasattr(problem.limits, name) else "caches"
+    return replace(problem, **{section: replace(getattr(problem, section), **{name: None})})

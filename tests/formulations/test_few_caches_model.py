@@ -1,0 +1,45 @@
+"""The MILP of problem (4), whose shares are variables."""
+
+import numpy as np
+import pytest
+from support import brute_force, random_items
+
+import freshopt as fo
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_it_reproduces_theorem_1_once_there_are_enough_caches(seed):
+    scale = (1, 1e-9, 1e9)[seed % 3]
+    items = random_items(np.random.default_rng(seed), 3)
+    theorem = fo.solve(fo.Problem(items, scale, scale))
+    problem = fo.Problem(items, scale, scale, fo.Caches(count=len(theorem.split)))
+    solution = fo.solve(problem, method="mip", gap=1e-6)
+    assert solution.status == "optimal"
+    assert solution.cost == pytest.approx(theorem.cost, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_no_split_on_a_grid_beats_it_under_limits(seed):
+    rng = np.random.default_rng(seed)
+    items, low, high = (
+        random_items(rng, 3, sizes=True),
+        0.2 * (seed % 2),
+        0.7 + 0.3 * (seed % 3 > 0),
+    )
+    limits = fo.Limits(
+        storage=rng.choice([3, 99]),
+        origin_rate=rng.choice([0.6, 0.8, 1]) * items.request_rate.sum(),
+        mean_age=rng.choice([0.5, 99]),
+    )
+    caches = fo.Caches(count=2, capacity=[3, 1.5], min_share=low, max_share=high)
+    problem = fo.Problem(items, 1, 1, caches, limits)
+    splits = [(i / 100, 1 - i / 100) for i in range(101)]
+    allowed = [s for s in splits if all(x == 0 or low <= x <= high for x in s)]
+    best = min(brute_force(problem, split) for split in allowed)
+    solution = fo.solve(problem, method="mip")
+    if solution.status == "infeasible":
+        assert best == np.inf
+    else:
+        assert solution.status == "optimal"
+        assert solution.lower_bound <= best * (1 + 1e-10)
+        assert solution.cost == pytest.approx(brute_force(problem, solution.split), rel=1e-4)

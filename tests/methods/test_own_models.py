@@ -1,0 +1,121 @@
+"""Models that a user adds to."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from support import item_cost, random_items, random_split
+
+import freshopt as fo
+
+ITEMS = fo.Items.zipf(30, 1.0, 5.0, 10.0)
+GIVEN = fo.Problem(ITEMS, caches=fo.Caches([0.5, 0.3, 0.2], capacity=5))
+
+
+@pytest.mark.parametrize("caches", [GIVEN.caches, fo.Caches("equal", 3), fo.Caches("equal", 12)])
+def test_an_item_that_is_not_worth_caching_can_be_pinned_to_the_last_cache(caches):
+    problem = fo.Problem(ITEMS, caches=caches)
+    model = fo.formulate(problem)
+    model.pin = pyo.Constraint(expr=model.x[29, 2] == 1)
+    solution = fo.solve(model)
+    assert (solution.status, solution.policy.caches_of(29)) == ("optimal", [2])
+    assert solution.cost > fo.solve(problem).cost
+    assert pyo.value(model.y[29]) == pytest.approx(solution.policy.hit_ratio[29])
+
+
+def test_shares_are_not_put_in_order_behind_a_users_back():
+    model = fo.formulate(fo.Problem(fo.Items([1.0], 0.09), 1, 1, fo.Caches(count=2)))
+    model.small_first = pyo.Constraint(expr=model.share[0] <= 0.1)
+    solution = fo.solve(model, gap=1e-6)
+    assert solution.status == "optimal"
+    assert solution.split == pytest.approx([0.1, 0.9])
+    assert solution.cost == pytest.approx(0.91)
+
+
+@pytest.mark.parametrize("listed", [10, 0])
+@pytest.mark.parametrize("seed", range(9))
+def test_added_terms_and_constraints_against_brute_force(seed, listed, monkeypatch):
+    monkeypatch.setattr("freshopt.formulations.choose._MOST_LISTED", listed)
+    rng, scale = np.random.default_rng(seed), (1, 1e-9, 1e9)[seed % 3]
+    split = 0.1 + 0.7 * random_split(rng, 3)
+    problem = fo.Problem(random_items(rng, 3), scale, scale, fo.Caches(split))
+    charge = scale * rng.uniform(-0.8, 0.4, (3, 3))
+    model = fo.formulate(problem)
+    model.objective.expr += sum(charge[n, k] * model.x[n, k] for n, k in model.x)
+    model.apart = pyo.Constraint(model.K, rule=lambda m, k: m.x[0, k] + m.x[1, k] <= 1)
+    every = (np.reshape(bits, (3, 3)) for bits in itertools.product([0, 1], repeat=9))
+    optimum = min(
+        sum(item_cost(problem, n, split @ (1 - x[n])) for n in range(3)) + (charge * x).sum()
+        for x in every
+        if (x[0] + x[1]).max() <= 1
+    )
+    solution = fo.solve(model)
+    assert solution.status == "optimal"
+    assert solution.cost == pytest.approx(optimum, rel=1e-6, abs=0)
+    assert solution.cost - solution.extra_cost == pytest.approx(solution.evaluation.cost)
+
+
+def test_a_model_can_be_solved_changed_and_solved_again():
+    model = fo.formulate(GIVEN)
+    first = fo.solve(model)
+    copy = model.clone()
+    copy.x[0, 0].fix(0)
+    assert fo.solve(copy).cost > first.cost
+    assert fo.solve(model).cost == pytest.approx(first.cost)
+
+
+def test_an_infeasible_model_names_the_constraints_that_conflict():
+    model = fo.formulate(GIVEN)
+    model.harmless = pyo.Constraint(expr=model.x[0, 1] == 1)
+    model.six = pyo.Constraint(range(6), rule=lambda m, n: m.x[n, 0] == 1)
+    solution = fo.solve(model)
+    assert solution.status == "infeasible"
+    assert solution.notes[0].endswith("capacity, six.")
+
+
+def test_a_nonlinear_term_needs_a_solver_that_takes_one():
+    model = fo.formulate(GIVEN)
+    model.objective.expr += 0.01 * model.copies[0] ** 2
+    with pytest.raises(fo.InputError, match="solver='scip'"):
+        fo.solve(model)
+    pytest.importorskip("pyscipopt")
+    solution = fo.solve(model, solver="scip")
+    assert solution.status == "optimal"
+    assert solution.extra_cost == pytest.approx(0.01 * solution.policy.copies[0] ** 2)
+
+
+def test_dropping_one_of_our_constraints_is_refused():
+    model = fo.formulate(GIVEN)
+    model.capacity.deactivate()
+    with pytest.raises(fo.InputError, match=r"model\.capacity"):
+        fo.solve(model)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-9, 1e9])
+@pytest.mark.parametrize("method", ["mip", "convex"])
+def test_a_floor_on_hit_ratios_with_any_number_of_caches(method, scale):
+    problem = fo.Problem(ITEMS, scale, scale * 0.01)
+    model = fo.formulate(problem, method)
+    if method == "convex":
+        model.constraints.append(model.y >= 0.2)
+    else:
+        model.floor = pyo.Constraint(model.N, rule=lambda m, n: m.y[n] >= 0.2)
+    solution = fo.solve(model)
+    miss = np.minimum(np.sqrt(problem.a / problem.b), 0.8)
+    assert solution.status == "optimal"
+    assert solution.cost == pytest.approx(sum(map(item_cost, [problem] * 30, range(30), miss)))
+    assert solution.policy.hit_ratio.min() == pytest.approx(0.2, abs=1e-7)
+
+
+def test_the_convex_model_takes_terms_and_keeps_the_problems_limits():
+    problem = fo.Problem(ITEMS, limits=fo.Limits(origin_rate=2.0, mean_age=400))
+    model = fo.formulate(problem, "convex")
+    model.objective += 0.01 * cp.sum(model.y)
+    solution = fo.solve(model)
+    assert solution.status == "optimal"
+    assert solution.evaluation.origin_rate == pytest.approx(2.0)
+    assert solution.extra_cost == pytest.approx(0.01 * solution.policy.hit_ratio.sum())
+    model.constraints.append(model.y <= 0.1)
+    assert fo.solve(model).status == "infeasible"
