@@ -15,7 +15,8 @@ from harness import SHARED
 
 import freshopt as fo
 
-SEEDS = 20
+SEEDS = 5
+HOURS = 100
 
 
 def halves(path: Path) -> tuple[pl.DataFrame, pl.DataFrame, float]:
@@ -24,6 +25,11 @@ def halves(path: Path) -> tuple[pl.DataFrame, pl.DataFrame, float]:
     half = (log["time"].max() - log["time"].min()) / 2
     early = log["time"] < log["time"].min() + half
     return log.filter(early), log.filter(~early), half
+
+
+def repeated(log: pl.DataFrame, seconds: float) -> pl.DataFrame:
+    """The log over and over, so that copies have time to reach their long-run age."""
+    return pl.concat(log.with_columns(pl.col("time") + k * (seconds + 1)) for k in range(HOURS))
 
 
 def shuffled(log: pl.DataFrame) -> pl.DataFrame:
@@ -76,10 +82,16 @@ def main(path: Path) -> None:
         for prior in (0, 0.5):
             row(f"c_a = {age_cost}, prior {prior}", plan(first, prior, age_cost), second, seconds)
 
-    heading("Fitted on the second hour itself, prior 0")
-    hindsight = plan(second, prior=0)
-    row("as recorded", hindsight, second, seconds)
-    row("in random order", hindsight, shuffled(second), seconds)
+    heading(f"The second hour {HOURS} times over, c_a = 0.01")
+    looped, hindsight = repeated(second, seconds), plan(second, prior=0)
+    for label, solution, log in (
+        ("first hour's plan, prior 0", plan(first, prior=0), looped),
+        ("first hour's plan, prior 0.5", plan(first), looped),
+        ("second hour's own plan, prior 0", hindsight, looped),
+        ("the same, with the events shuffled", hindsight, shuffled(looped)),
+    ):
+        row(label, solution, log, HOURS * seconds)
+    print(f"\n{fo.simulate(plan(first), trace=second, duration=seconds)}")
 
 
 if __name__ == "__main__":

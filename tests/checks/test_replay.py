@@ -95,6 +95,15 @@ def test_a_poisson_log_costs_what_lemma_1_says_and_fits_back_to_its_rates():
     assert refitted.cost == pytest.approx(best.cost, rel=0.02)
 
 
+def test_a_short_log_is_told_what_age_cost_to_expect_from_a_fresh_start():
+    items = fo.Items(np.ones(20_000), 1)
+    slow = solution(items, [0.8, 0.2], [[0]] * 20_000)
+    report = fo.simulate(slow, trace=poisson_log(items, 200_000))
+    age_cost, expected = report.estimates["age_cost"], float(report.notes[0].split()[-1][:-1])
+    assert age_cost.value == pytest.approx(expected, rel=0.02)
+    assert age_cost.value < age_cost.predicted / 2
+
+
 @pytest.mark.parametrize("disorder", [0, 20, 5000], ids=["sorted", "within window", "beyond it"])
 def test_rows_out_of_order_are_served_in_order(monkeypatch, disorder):
     items = fo.Items.zipf(10, 1.0, 5.0, 0.1)

@@ -102,6 +102,8 @@ def test_frames_parquet_and_workbooks(tmp_path, monkeypatch):
         '"%Y-%m-%d %H:%M:%S,123"',
         "%Y%m%dT%H%M%SZ",
         "%d/%b/%Y:%H:%M:%S %z",
+        "%d.%m.%Y %H:%M:%S",
+        "%d %b %Y %H:%M:%S",
     ],
 )
 def test_written_times(fit, form):
@@ -165,6 +167,7 @@ def test_options_settle_any_table(fit, content, options):
         (table(), {"separator": "::"}, "--separator is '::'"),
         (table(), {"keys": "url"}, "Did you mean 'key'"),
         ("time,key,op\n", {}, "no reads or writes"),
+        (table(), {"ignore": "get,set"}, "no reads or writes"),
         ("", {}, "has no rows"),
         (SAVED["zstd"][:-5], {}, "cut short"),
     ],
@@ -172,6 +175,14 @@ def test_options_settle_any_table(fit, content, options):
 def test_bad_logs_are_refused_with_the_place_and_the_remedy(fit, content, options, message):
     with pytest.raises(fo.InputError, match=message):
         fit(content, **options)
+
+
+@pytest.mark.parametrize("row", ["45352.{},{},{}\n", "17000000{}000,{},{}\n"])
+def test_a_doubtful_unit_of_time_is_pointed_out(fit, caplog, row):
+    fit(table(row=row), time_unit="s")
+    assert not caplog.text
+    fit(table(row=row))
+    assert "--time-unit" in caplog.text
 
 
 def test_twitters_operations_and_its_keys_with_commas(fit):

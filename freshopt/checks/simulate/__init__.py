@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from freshopt.checks.simulate.estimate import RUNS, Measured, measure
-from freshopt.checks.simulate.prediction import caveats, predict, rare_cost
+from freshopt.checks.simulate.prediction import age_cost_from_fresh, caveats, predict, rare_cost
 from freshopt.checks.simulate.report import Estimate, Replay, Simulation
 from freshopt.core import validate
 from freshopt.core.errors import InputError
@@ -115,6 +115,11 @@ def _replay(
             + ("" if problem.items.names else " Its items have no names: their keys are 1, 2, 3...")
         )
     predicted = predict(problem, policy)
+    if (early := age_cost_from_fresh(problem, policy, duration)) < 0.9 * predicted["age_cost"]:
+        notes.append(
+            "Copies start fresh, and the log ends before they reach their long-run age. Over a "
+            f"time this short, the model itself expects an age cost of only {early:.3g}."
+        )
     return Replay(
         {name: Estimate(figures[name], None, predicted[name]) for name in predicted},
         requests=int(tally.requests),

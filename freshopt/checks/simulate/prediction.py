@@ -64,5 +64,18 @@ def rare_cost(problem: Problem, policy: Policy, dearer_than: float, run_time: fl
     return float(by_age + (problem.b * miss)[fetch_cost > dearer_than].sum())
 
 
+def age_cost_from_fresh(problem: Problem, policy: Policy, duration: float) -> float:
+    """The mean age cost of Poisson traffic over a time at whose start every copy is fresh.
+
+    With misses at the rate μ, a copy's mean age at time t is the part 1 − exp(−μt) of Lemma 1's.
+    """
+    requests = problem.items.request_rate
+    misses = requests * policy.miss_ratio * duration
+    # (μT − 1 + exp(−μT))/(μT)² tends to a half where its numerator would cancel.
+    safe = np.maximum(misses, 1e-6)
+    shape = (1 + np.expm1(-safe) / safe) / safe
+    return float((problem.a * policy.hit_ratio * (requests * duration * shape)).sum())
+
+
 def _ages(problem: Problem, policy: Policy) -> Floats:
     return mean_age(problem.items.request_rate, problem.items.update_rate, policy.miss_ratio)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.validate import shown
 from freshopt.io.grid import Grid
-from freshopt.io.headers import _plain
+from freshopt.io.headers import plain_title
 from freshopt.io.trace.options import SECONDS, LogOptions
 
 #: The titles that name each role's column, the likeliest first.
@@ -102,7 +102,7 @@ def operations(options: LogOptions, key_title: str) -> dict[str, str]:
     """``reads``, ``writes`` or ``ignore`` for each operation, in lower case."""
     kinds: dict[str, str] = {}
     if options.reads is None or options.writes is None:
-        blocks = _plain(key_title) == "lbn"
+        blocks = plain_title(key_title) == "lbn"
         kinds |= dict.fromkeys(_READS + (_SCSI_READS if blocks else ()), "reads")
         kinds |= dict.fromkeys(_WRITES + (_SCSI_WRITES if blocks else ()), "writes")
     for kind in ("reads", "writes", "ignore"):
@@ -118,8 +118,8 @@ def titled_unit(title: str) -> str | None:
 
 @lru_cache(maxsize=1024)
 def _stem(title: str) -> str:
-    plain, unit = _plain(title), titled_unit(title)
-    timed = unit and plain.removesuffix(unit) in map(_plain, _TITLES["time"])
+    plain, unit = plain_title(title), titled_unit(title)
+    timed = unit and plain.removesuffix(unit) in map(plain_title, _TITLES["time"])
     return plain.removesuffix(unit) if unit and timed else plain
 
 
@@ -130,7 +130,7 @@ def _title_asked(options: LogOptions, role: str) -> str:
 
 
 def _named(grid: Grid, role: str, choice: str) -> int:
-    for form in (str.strip, _plain):
+    for form in (str.strip, plain_title):
         matches = [k for k, title in enumerate(grid.header) if form(title) == form(choice) != ""]
         if matches:
             return _only(grid, role, matches)

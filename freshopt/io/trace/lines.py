@@ -12,8 +12,8 @@ import polars as pl
 
 from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
-from freshopt.io.delimited import _SEPARATORS, _first_rows, _Header, _regular_rows
-from freshopt.io.frames import _collecting
+from freshopt.io.delimited import SEPARATORS, Header, first_rows, regular_rows
+from freshopt.io.frames import collecting
 from freshopt.io.grid import Cells, Grid, check_size, header_rank
 from freshopt.io.trace.layout import TWITTER, header_score, is_event, is_twitter
 from freshopt.io.trace.options import LogOptions
@@ -37,7 +37,7 @@ def text_grids(chunks: Iterable[bytes], place: str, options: LogOptions) -> Iter
     row, unfinished = header.row + 1, b""
     for block in itertools.chain([first[sum(map(len, lines[: header.end])) :]], blocks):
         text, unfinished = unfinished + block, b""
-        frame = _regular_rows(top + text, header._replace(start=0, end=1))
+        frame = regular_rows(top + text, header._replace(start=0, end=1))
         if frame is None:
             frame, unfinished = _irregular_rows(text.decode(), header, place, row)
         yield _grid(frame, place, header.titles, row, header.separator)
@@ -62,12 +62,12 @@ def _whole_lines(chunks: Iterable[bytes], place: str) -> Iterator[bytes]:
         yield rest
 
 
-def _find_header(lines: list[bytes], place: str, options: LogOptions) -> _Header:
+def _find_header(lines: list[bytes], place: str, options: LogOptions) -> Header:
     """The row of titles; or, if there is none, titles of our own that stand above row 1."""
     score = partial(header_score, options=options)
     readings = [
-        [found for found in _first_rows(lines, mark) if "".join(found.titles).strip()]
-        for mark in options.separator or _SEPARATORS
+        [found for found in first_rows(lines, mark) if "".join(found.titles).strip()]
+        for mark in options.separator or SEPARATORS
     ]
     if not any(readings):
         raise InputError(f"{place} has no rows. Give a log with columns such as time,key,op.")
@@ -77,15 +77,15 @@ def _find_header(lines: list[bytes], place: str, options: LogOptions) -> _Header
     for top in (reading[0] for reading in readings if reading):
         numbered = is_event(top.titles, options)
         if is_twitter(top.titles) and (not numbered or len(top.titles) == len(TWITTER)):
-            return _Header(list(TWITTER), top.separator, 0, 0, 0)
+            return Header(list(TWITTER), top.separator, 0, 0, 0)
         if numbered:
-            return _Header(
+            return Header(
                 [f"column {k + 1}" for k in range(len(top.titles))], top.separator, 0, 0, 0
             )
     return best
 
 
-def _irregular_rows(text: str, header: _Header, place: str, row: int) -> tuple[pl.DataFrame, bytes]:
+def _irregular_rows(text: str, header: Header, place: str, row: int) -> tuple[pl.DataFrame, bytes]:
     """The cells of text that Polars may misread, and a last row that the text ends within."""
     mark, width = header.separator, len(header.titles)
     if mark != " ":
@@ -131,7 +131,7 @@ def _json_grids(first: bytes, blocks: Iterator[bytes], place: str) -> Iterator[G
     titles = [title for title, value in record.items() if not isinstance(value, dict | list)]
     row = 1
     for block in itertools.chain([first], blocks):
-        with _collecting(f"{place}, from row {row},"):
+        with collecting(f"{place}, from row {row},"):
             frame = pl.read_ndjson(b"\n" + block, schema=dict.fromkeys(titles, pl.String))
         yield _grid(frame, place, titles, row, None)
         row += len(frame)

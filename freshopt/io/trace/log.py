@@ -73,8 +73,9 @@ class Log:
             for grid in _read_ahead(grids(self._source, self._options)):
                 indexes = indexes or find_columns(grid, self._options)
                 self.columns = {role: grid.header[k].strip() for role, k in indexes.items()}
-                if len(rows := self._rows(grid, indexes)):
-                    yield self._events(rows, grid)
+                rows = self._rows(grid, indexes)
+                if len(rows) and len(events := self._events(rows, grid)):
+                    yield events
                 if self._progress:
                     self._progress(self.total("reads") + self.total("writes"))
         except InputError as error:

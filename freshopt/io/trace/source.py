@@ -11,7 +11,7 @@ import polars as pl
 
 from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
-from freshopt.io.frames import _collecting, frame_grid
+from freshopt.io.frames import collecting, frame_grid
 from freshopt.io.grid import Grid
 from freshopt.io.text import as_utf8, byte_chunks, read_bytes
 from freshopt.io.trace.layout import header_score
@@ -57,7 +57,7 @@ def _file_grids(path: Any, options: LogOptions) -> Iterator[Grid]:
 
 def _slices(table: pl.LazyFrame, place: str) -> Iterator[Grid]:
     for start in itertools.count(0, _ROWS):
-        with _collecting(place):
+        with collecting(place):
             frame = table.slice(start, _ROWS).collect()
         yield replace(frame_grid(frame), place=place, first_row=start + 1)
         if len(frame) < _ROWS:

@@ -10,7 +10,7 @@ from freshopt.io.text import notify
 from freshopt.io.trace.layout import titled_unit
 from freshopt.io.trace.options import SECONDS, LogOptions
 
-#: ISO 8601 with and without a zone, then the forms of web servers' logs and of HTTP.
+#: ISO 8601 with and without a zone, then other forms in which day and month cannot be confused.
 _FORMATS = (
     *(
         f"%Y-%m-%d{gap}{clock}{zone}"
@@ -22,6 +22,8 @@ _FORMATS = (
     "%Y%m%dT%H%M%S%.f",
     "%Y-%m-%d",
     "%Y/%m/%d %H:%M:%S%.f",
+    "%d.%m.%Y %H:%M:%S%.f",
+    "%d %b %Y %H:%M:%S%.f",
     "%d/%b/%Y:%H:%M:%S %z",
     "[%d/%b/%Y:%H:%M:%S %z]",
     "%a, %d %b %Y %H:%M:%S GMT",
@@ -31,6 +33,8 @@ _ISO = re.compile(
 )
 #: Seconds since 1970 of the years 2001 to 2096.
 _EPOCH = (1e9, 4e9)
+#: The numbers that a spreadsheet keeps for the days of the same years.
+_SERIAL_DAYS = (36_892, 71_955)
 
 
 class Clock:
@@ -68,7 +72,7 @@ class Clock:
                 self._formats.remove(form)
                 self._formats.insert(0, form)
         if micros.has_nulls():
-            expected = repr(self._format) if self._format else "one such as 2024-01-31T12:00:00Z"
+            expected = repr(self._format) if self._format else "2024-01-31T12:00:00Z"
             raise InputError(
                 f"{describe(micros.is_null().arg_true()[0])}, which is not a time like {expected}. "
                 "Correct it, or describe the times with --time-format, as in '%d/%m/%Y %H:%M:%S'."
@@ -98,6 +102,11 @@ class Clock:
             ) from None
 
     def _unit_by_size(self, first: float) -> float:
+        if _SERIAL_DAYS[0] <= first <= _SERIAL_DAYS[1]:
+            notify(
+                f"The times of {self._place}, such as {first:.10g}, were read as seconds. "
+                "If they are a spreadsheet's dates, give --time-unit d."
+            )
         if abs(first) < 1e11:
             return 1.0
         for unit in ("ms", "us", "ns"):
