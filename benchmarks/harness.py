@@ -10,7 +10,14 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import freshopt as fo
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def all_worth_caching(count: int) -> fo.Items:
+    """The paper's Zipf law, updated slowly enough that every item is worth caching."""
+    return fo.Items.zipf(count, exponent=1.0, request_rate=5.0, update_rate=25 / count)
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:

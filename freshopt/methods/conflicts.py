@@ -46,9 +46,8 @@ def settle_feasibility(search: Search) -> None:
     if reached is not None:
         upward = Context(9, ROUND_CEILING).create_decimal(reached * (1 - 1e-13)).normalize()
         proven = lowest.gap <= lowest.target_gap
-        note += (
-            f" The lowest origin rate {'attainable' if proven else 'found'} is {float(upward):.9g}"
-        )
+        which = "that the rest of the problem allows" if proven else "found"
+        note += f" The lowest origin rate {which} is {float(upward):.9g}"
         note += "." if proven else f", and none is below {bound:.9g}."
     search.notes.append(note)
 

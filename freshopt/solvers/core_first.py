@@ -53,8 +53,8 @@ def solve(
             best, value = replace(best, values=point), found
         if value <= relaxed.bound + gap:
             return replace(best, status="optimal")
-        if watch is not None:
-            watch(best)
+        if watch is not None and watch(best):
+            return best
     left = max(deadline - time.monotonic(), 0)
     whole = highs.solve(program, seconds=left, gap=gap, watch=watch, start=best.values, **options)
     values = best.values if whole.values is None else whole.values

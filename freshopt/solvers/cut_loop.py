@@ -38,7 +38,7 @@ class CutLoop:
         if search.problem.kind == "equal" and self.form.envelope is not None:
             self._refine_relaxation()
         while not search.finished:
-            outcome = pyomo_adapter.solve(self.model, self._request(), self._record)
+            outcome = pyomo_adapter.solve(self.model, self._request(), self._watch)
             if outcome.status == "unbounded":
                 raise InputError(
                     "The model is unbounded, or both that and infeasible. Bound your variables, "
@@ -71,13 +71,18 @@ class CutLoop:
 
     def _request(self) -> Request:
         search = self.search
-        gap = 0.3 * search.target_gap * min(self.unit, abs(search.cost))
+        part = 0.9 if self.form.envelope is None else 0.5  # the rest is for the lines
+        gap = part * search.target_gap * min(self.unit, abs(search.cost))
         return Request(search.solver, self.unit, search.remaining, gap, presolve=self.presolve)
 
     def _use_point(self) -> None:
         if self.form.envelope is not None:
             self.added |= self.form.envelope.refine(0.3 * self.search.target_gap * self.unit)
         self.kept = self.accept(self.form.policy())
+
+    def _watch(self, so_far: Outcome) -> bool:
+        self._record(so_far)
+        return self.search.finished
 
     def _record(self, outcome: Outcome) -> bool:
         """Take a solver's point and bound. True if the same model should be solved again."""

@@ -65,7 +65,8 @@ def solve(
         good_enough: an objective value at which to stop.
         interior: solve an LP by the interior-point method, which suits large ones.
         start: a feasible point to begin from.
-        watch: called with the best point and bound so far, now and then and on Ctrl-C.
+        watch: called with the best point and bound so far, now and then and on Ctrl-C. If it
+            returns true, the solver stops.
     """
     if len(program.cost) == 0:
         if (program.row_lower <= 0).all() and (program.row_upper >= 0).all():
@@ -135,8 +136,8 @@ class _Run:
             while not done.wait(0.5):
                 if time.monotonic() > deadline + _GRACE:
                     return self._so_far()
-                if watch is not None:
-                    watch(self._so_far())
+                if watch is not None and watch(self._so_far()):
+                    self.stop, deadline = True, min(deadline, time.monotonic())
         except KeyboardInterrupt:
             self.stop = True
             done.wait(_GRACE)

@@ -35,7 +35,7 @@ def test_a_storage_price_is_what_one_more_unit_saves(split):
 @pytest.mark.parametrize("method", ["auto", "convex"])
 @pytest.mark.parametrize("limit", ["origin_rate", "mean_age"])
 def test_with_free_shares_a_price_is_a_derivative(limit, method):
-    limits = fo.Limits(origin_rate=0.95, mean_age=50)
+    limits = fo.Limits(origin_rate=0.925, mean_age=20)
     problem, step = fo.Problem(ITEMS, limits=limits), 1e-5
     looser = replace(limits, **{limit: getattr(limits, limit) + step})
     price = fo.solve(problem, method=method).prices[limit]

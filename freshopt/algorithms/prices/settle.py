@@ -145,8 +145,8 @@ class Settlement:
                 unit=unit,
                 seconds=min(seconds, search.remaining),
                 gap=0.25 * search.target_gap * bound,
-                good_enough=search.bound * (1 + 0.9 * search.target_gap),
-                watch=record,
+                good_enough=search.bound * (1 + search.target_gap),
+                watch=lambda so_far: record(so_far) and search.finished,
             )
             if record(outcome):
                 return
