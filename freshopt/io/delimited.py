@@ -122,6 +122,3 @@ def _irregular_rows(text: str, header: Header, place: str) -> pl.DataFrame:
         pl.Series(str(k), [(k < len(row) and row[k]) or None for row in rows], pl.String)
         for k in range(width)
     )
-
-
-_SEPARATORS, _first_rows, _Header, _regular_rows = SEPARATORS, first_rows, Header, regular_rows

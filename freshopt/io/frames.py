@@ -91,6 +91,3 @@ def collecting(place: str) -> Iterator[None]:
         raise InputError(
             f"{place} cannot be read ({reason}). Give an undamaged table of numbers and text."
         ) from None
-
-
-_collecting = collecting

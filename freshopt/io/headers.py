@@ -131,6 +131,3 @@ def _check_periods(grid: Grid, *titles: str) -> None:
             f"{grid.place} has {' and '.join(map(shown, titles))}, but rates must be over one "
             "period. Convert one; or, if they are, confirm it with items.request_column."
         )
-
-
-_plain = plain_title

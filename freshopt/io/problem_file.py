@@ -178,6 +178,3 @@ def _toml(value: Any) -> str:
         return f"[{', '.join(cells)}]"
     rows = (f"    {', '.join(cells[at : at + 8])},\n" for at in range(0, len(cells), 8))
     return f"[\n{''.join(rows)}]"
-
-
-_sections, _naming = read_sections, naming
