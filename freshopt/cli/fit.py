@@ -23,6 +23,7 @@ def command(
         typer.Option(metavar="X", help="Added to each key's writes: 0.5, or 0 for raw counts."),
     ] = None,
     as_json: AsJson = False,
+    # The rest reach the library through log.given.
     time: log.Time = None,
     key: log.Key = None,
     op: log.Op = None,

@@ -31,6 +31,7 @@ def command(
         ),
     ] = None,
     as_json: AsJson = False,
+    # The rest reach the library through log.given.
     time: log.Time = None,
     key: log.Key = None,
     op: log.Op = None,

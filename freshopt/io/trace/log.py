@@ -1,8 +1,9 @@
 """A request log as a stream of checked events."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -70,14 +71,15 @@ class Log:
         """
         indexes = None
         try:
-            for grid in _read_ahead(grids(self._source, self._options)):
-                indexes = indexes or find_columns(grid, self._options)
-                self.columns = {role: grid.header[k].strip() for role, k in indexes.items()}
-                rows = self._rows(grid, indexes)
-                if len(rows) and len(events := self._events(rows, grid)):
-                    yield events
-                if self._progress:
-                    self._progress(self.total("reads") + self.total("writes"))
+            with closing(_read_ahead(grids(self._source, self._options))) as source:
+                for grid in source:
+                    indexes = indexes or find_columns(grid, self._options)
+                    self.columns = {role: grid.header[k].strip() for role, k in indexes.items()}
+                    rows = self._rows(grid, indexes)
+                    if len(rows) and len(events := self._events(rows, grid)):
+                        yield events
+                    if self._progress:
+                        self._progress(self.total("reads") + self.total("writes"))
         except InputError as error:
             raise as_flags(error) from None
         if not self.total("reads") + self.total("writes"):
@@ -179,7 +181,7 @@ class Log:
         return f"{self.place}, row {row}, column {shown(self.columns[role])}, is {holds}"
 
 
-def _read_ahead(source: Iterator[Grid]) -> Iterator[Grid]:
+def _read_ahead(source: Iterator[Grid]) -> Generator[Grid, None, None]:
     """The same grids, each unpacked and cut up on another core while the last is in use."""
     with ThreadPoolExecutor(1) as reader:
         coming = reader.submit(next, source, None)
