@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import time
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,7 @@ class Results:
     def table(self) -> pl.DataFrame:
         """The finished rows, in the order of the grid."""
         rows = itertools.islice(self.rows.items(), self._tabled, None)
-        new = pl.DataFrame([_cells(row, key) for key, row in rows], _SCHEMA, orient="row")
+        new = pl.DataFrame([_sealed(row, key) for key, row in rows], _SCHEMA)
         self._table, self._tabled = pl.concat([self._table, new], rechunk=True), len(self.rows)
         joined = self._grid.join(self._table, on="fingerprint", maintain_order="left")
         return joined.select(self._columns)
@@ -75,7 +76,7 @@ class Results:
         return [*self._grid.columns[:-1], *COLUMNS]
 
     def _resume(self, path: PathLike) -> None:
-        """Take the rows whose fingerprints match. Points that gave an error are tried again."""
+        """Take the unaltered rows of our points. Those that gave an error are tried again."""
         try:
             old = read_table(path)
             rows = old.select(list(COLUMNS)).cast(_SCHEMA)
@@ -84,8 +85,9 @@ class Results:
             return
         answers = rows.filter(pl.col("error").is_null())
         ours = answers.join(self._grid, on="fingerprint", how="semi")
-        self.rows = {row["fingerprint"]: row for row in ours.iter_rows(named=True)}
-        self._must_keep_old = len(ours) < len(answers) or old.columns != self._columns
+        intact = [row for row in ours.iter_rows(named=True) if row["checksum"] == _checksum(row)]
+        self.rows = {row["fingerprint"]: row for row in intact}
+        self._must_keep_old = len(intact) < len(answers) or old.columns != self._columns
 
 
 def read_table(path: PathLike) -> pl.DataFrame:
@@ -117,8 +119,15 @@ def _key_column(key: str, values: list[Any]) -> pl.Series:
     return pl.Series(key, list(map(_encodable, texts)), pl.String)
 
 
-def _cells(row: Row, fingerprint: str) -> list[Any]:
-    return [fingerprint if name == "fingerprint" else _encodable(row.get(name)) for name in COLUMNS]
+def _sealed(row: Row, fingerprint: str) -> Row:
+    cells = {name: _encodable(row.get(name)) for name in COLUMNS} | {"fingerprint": fingerprint}
+    return cells | {"checksum": _checksum(cells)}
+
+
+def _checksum(row: Row) -> str:
+    """It shows if a row was edited, or rounded by a spreadsheet, so that its bound may be false."""
+    claims = [row[name] for name in COLUMNS if name not in ("seconds", "checksum")]
+    return f"c{zlib.crc32(json.dumps(claims).encode()):08x}"
 
 
 def _encodable(value: Any) -> Any:

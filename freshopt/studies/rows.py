@@ -26,6 +26,7 @@ COLUMNS: dict[str, type] = {
     "notes": str,
     "error": str,
     "fingerprint": str,
+    "checksum": str,
 }
 #: Theorem 1's thousands of shares would not fit in a spreadsheet's cell.
 _MOST_SHARES = 64

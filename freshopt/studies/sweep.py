@@ -12,9 +12,7 @@ from freshopt.core.errors import InputError, suggestion
 from freshopt.core.problem import Problem
 from freshopt.io.atomic import PathLike, check_outputs
 from freshopt.io.overrides import Overrides, parse_overrides
-from freshopt.io.problem_file import _naming as naming
-from freshopt.io.problem_file import _sections as read_sections
-from freshopt.io.problem_file import input_files
+from freshopt.io.problem_file import input_files, naming, read_sections
 from freshopt.io.sections import Sections, sections_of
 from freshopt.io.table_output import table_format
 from freshopt.io.text import notify

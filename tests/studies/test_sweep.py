@@ -115,6 +115,16 @@ def test_a_row_that_is_cut_short_is_solved_again(small, sabotage):
     assert again["cost"].equals(whole["cost"])
 
 
+def test_a_row_that_was_rounded_is_solved_again(small, sabotage):
+    whole = fo.sweep(small, ["costs.fetch=1,2"], output="r.csv", jobs=1)
+    rounded = whole.with_columns(whole["lower_bound"].round(6).scatter(0, whole["lower_bound"][0]))
+    rounded.write_csv("r.csv")
+    again = fo.sweep(small, ["costs.fetch=1,2"], output="r.csv", jobs=1)
+    assert sabotage.solved() == [1, 2, 2]
+    assert again["lower_bound"].equals(whole["lower_bound"])
+    assert read_table("r.old1.csv").equals(rounded)
+
+
 def test_a_sweep_of_only_bad_points_raises_and_leaves_the_output_alone(small):
     Path("r.csv").write_text("mine")
     with pytest.raises(fo.InputError, match="fetch is -1"):
