@@ -181,9 +181,9 @@ class Log:
         return f"{self.place}, row {row}, column {shown(self.columns[role])}, is {holds}"
 
 
-def _read_ahead(source: Iterator[Grid]) -> Generator[Grid, None, None]:
+def _read_ahead(source: Generator[Grid, None, None]) -> Generator[Grid, None, None]:
     """The same grids, each unpacked and cut up on another core while the last is in use."""
-    with ThreadPoolExecutor(1) as reader:
+    with closing(source), ThreadPoolExecutor(1) as reader:
         coming = reader.submit(next, source, None)
         while (grid := coming.result()) is not None:
             coming = reader.submit(next, source, None)

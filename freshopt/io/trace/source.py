@@ -2,10 +2,11 @@
 
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import polars as pl
 
@@ -26,20 +27,20 @@ def source_name(source: Any) -> str:
     return str(source) if isinstance(source, str | os.PathLike) else "the frame"
 
 
-def grids(source: Any, options: LogOptions) -> Iterator[Grid]:
+def grids(source: Any, options: LogOptions) -> Generator[Grid, None, None]:
     """At least one grid, all with one header. A file's kind is told by its contents."""
     if isinstance(source, pl.DataFrame | pl.LazyFrame):
         yield from _slices(source.lazy(), source_name(source))
     elif isinstance(source, str | os.PathLike):
-        yield from _file_grids(source, options)
+        with closing(cast(Generator[bytes, None, None], byte_chunks(source))) as chunks:
+            yield from _file_grids(source, chunks, options)
     elif hasattr(source, "iloc") and hasattr(source, "columns"):
         yield replace(frame_grid(source), place=source_name(source))
     else:
         raise InputError(f"The log is {shown(source)}. Give a path, or a pandas or Polars frame.")
 
 
-def _file_grids(path: Any, options: LogOptions) -> Iterator[Grid]:
-    chunks = byte_chunks(path)
+def _file_grids(path: Any, chunks: Iterator[bytes], options: LogOptions) -> Iterator[Grid]:
     first, place = next(chunks, b""), source_name(path)
     if first.startswith(b"PK\x03\x04"):
         from freshopt.io.workbook import workbook_grid
