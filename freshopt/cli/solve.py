@@ -38,6 +38,10 @@ def command(
     from freshopt.io.problem_file import input_files
 
     check_outputs([output, plan, plot], input_files(file, settings))
+    if plan is not None:
+        from freshopt.io.table_output import table_format
+
+        table_format(plan)
     if plot is not None:
         from freshopt.studies import plots
 

@@ -29,13 +29,13 @@ def command(
 ) -> None:
     """Solve by every method that applies, and compare."""
     import freshopt as fo
-    from freshopt.checks.verify import paper_problems
+    from freshopt.checks.verify import Verification, paper_problems
 
     if files:
         problems = [(str(file), fo.read_problem(file, settings)) for file in files]
     else:
         problems = list(paper_problems(fo.read_problem(None, settings)))
-    reports = []
+    reports: list[Verification] = []
     for name, problem in problems:
         with common.search_progress() as progress:
             report = fo.verify(

@@ -6,7 +6,7 @@ import numpy as np
 
 from freshopt.core.ceilings import MAX_MODEL_VARIABLES
 from freshopt.core.cost import ratio
-from freshopt.core.distinct import distinct_rows
+from freshopt.core.distinct import Distinct, distinct_rows
 from freshopt.core.errors import InputError
 from freshopt.core.problem import Problem
 from freshopt.core.validate import Floats, Ints
@@ -86,7 +86,9 @@ class Selection:
                 spill_rate = float((rate * (1 - problem.least_miss))[rest[order[extra:]]].sum())
                 spill_price = float(price[order[extra]])
         kept = np.flatnonzero(keep)
-        first, count, inverse = np.arange(len(kept)), np.ones_like(kept), np.arange(len(kept))
+        first, count, inverse = Distinct(
+            np.arange(len(kept)), np.ones_like(kept), np.arange(len(kept))
+        )
         if merge:
             columns = a, b, rate, problem.items.update_rate, problem.items.size
             sample = kept[: 2 * MAX_MODEL_VARIABLES // width]  # enough to refuse a huge one quickly

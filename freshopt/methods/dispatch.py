@@ -136,7 +136,7 @@ def _follow_up(search: Search, run: Callable[[Search], None], auto: bool) -> Non
 def _suits_mip(problem: Problem) -> bool:
     if problem.caches.count is None:
         return False
-    worth_caching = np.count_nonzero(problem.a < problem.b)
+    worth_caching = int(np.count_nonzero(problem.a < problem.b))
     if counts_suffice(problem):
         return worth_caching <= 10 * _SMALL_MODEL
     return worth_caching * problem.caches.count <= _SMALL_MODEL

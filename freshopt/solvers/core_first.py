@@ -49,7 +49,7 @@ def solve(
             start=best.values,
             **options | {"good_enough": relaxed.bound + gap},
         ).values
-        if point is not None and (found := program.cost @ point + program.constant) < value:
+        if point is not None and (found := float(program.cost @ point) + program.constant) < value:
             best, value = replace(best, values=point), found
         if value <= relaxed.bound + gap:
             return replace(best, status="optimal")

@@ -43,10 +43,9 @@ def solve(search: Search) -> None:
     if search.finished:
         return
     mixture = rounds.find_prices()
-    base, divided = np.zeros(len(groups), np.int32), np.zeros(0, int)
-    if mixture is not None:
-        base, divided = rounds.master.whole_choices(mixture, rounds.unit)
-    settlement = Settlement(search, rounds.menu, rows, base, divided)
+    nothing = np.zeros(len(groups), np.int32), np.zeros(0, int)
+    choices = rounds.master.whole_choices(mixture, rounds.unit) if mixture else nothing
+    settlement = Settlement(search, rounds.menu, rows, *choices)
     settlement.offer_rounded_down()
     if not rounds.menu.complete and not search.finished:
         rounds.refill()

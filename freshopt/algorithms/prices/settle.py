@@ -101,8 +101,8 @@ class Settlement:
     def _base_effect(self) -> tuple[float, Floats]:
         groups, known = self.groups, len(self.menu.sets)
         miss = self.menu.miss[self.base]
-        size = np.bincount(self.base, groups.count * groups.size, known)
-        fetches = np.bincount(self.base, groups.count * groups.rate * miss, known)
+        size = np.bincount(self.base, groups.count * groups.size, known).astype(float)
+        fetches = np.bincount(self.base, groups.count * groups.rate * miss, known).astype(float)
         cost = groups.other_cost + float((groups.count * item_cost(groups.a, groups.b, miss)).sum())
         return cost, self.rows.usage(size, fetches, self.menu.sets).sum(axis=0)
 
