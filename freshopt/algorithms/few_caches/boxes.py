@@ -49,6 +49,11 @@ class Boxes(NamedTuple):
         return least, np.minimum(high, 1 + pad - low[:, ::-1]).clip(least, 1)
 
     @property
+    def narrow(self) -> Bools:
+        """Which boxes are too narrow to be worth halving."""
+        return (self.high - self.low <= 1e-11 * self.high + 1e-150).all(axis=1)
+
+    @property
     def largest(self) -> Bools:
         """The one share of each box that is not branched on: it is 1 less the others."""
         return np.arange(self.high.shape[1]) == self.high.argmax(axis=1)[:, None]
@@ -105,9 +110,12 @@ class Splits:
         before, pad = self._before, self.count * _ROUNDING + _SLACK
         low = np.where(before, boxes.low[:, None], 0).max(axis=2)
         high = np.where(before.T, boxes.high[:, None], 1).min(axis=2)
+        others = 1 - np.eye(self.count)
         for _ in range(2):
             high = np.minimum(high, (1 + pad - low @ ~before) / before.sum(axis=0))
             low = np.maximum(low, (1 - pad - high @ ~before.T) / before.sum(axis=1))
+            high = np.minimum(high, 1 + pad - low @ others)
+            low = np.maximum(low, 1 - pad - high @ others)
         kept = (low <= high).all(axis=1)
         return Boxes(low[kept], high[kept]), kept
 

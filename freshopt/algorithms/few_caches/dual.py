@@ -13,7 +13,9 @@ import numpy as np
 from freshopt.core.validate import Bools, Floats, Ints
 
 #: Beside its prices, a search keeps its two temperatures and its damping.
-SETTINGS = np.array([0.05, 0.01, 0.1])
+SETTINGS = np.array([0.05, 0.01, 0.01])
+#: Where the origin's price is among the prices and settings.
+ORIGIN = -4
 
 
 class Table(NamedTuple):
@@ -57,10 +59,10 @@ class Result(NamedTuple):
 
 
 class Dual:
-    """Lagrangian bounds for kinds of item with these totals of b, request rate and size."""
+    """Lagrangian bounds for kinds of item with these totals of cost, request rate and size."""
 
-    def __init__(self, b: Floats, rate: Floats, size: Floats, rounding: float) -> None:
-        self.b, self.rate, self.size, self.rounding = b, rate, size, rounding
+    def __init__(self, cost: Floats, rate: Floats, size: Floats, rounding: float) -> None:
+        self.cost, self.rate, self.size, self.rounding = cost, rate, size, rounding
 
     def maximise(
         self, table: Table, state: Floats, goal: Floats, tolerance: float, rounds: int
@@ -69,11 +71,13 @@ class Dual:
 
         A row of ``state`` holds the prices to start from, and then :data:`SETTINGS`.
         """
-        state = state.copy()
-        result = Result(np.full(len(state), -np.inf), np.full(len(state), np.inf), state.copy())
-        active = np.arange(len(state))
+        result = Result(np.full(len(state), np.inf), np.full(len(state), np.inf), state.copy())
+        active = np.flatnonzero((table.cost[:, 0] < np.inf).any(axis=1).all(axis=1))
+        if not len(active):
+            return result
+        table, state = table.take(active) if len(active) < len(state) else table, state[active]
         point = self._measure(table, state)
-        result.bound[:] = point.bound
+        result.bound[active] = point.bound
         for _ in range(rounds):
             step, gain = _newton(point, state)
             blur, bound = point.blur.sum(axis=1), result.bound[active]
@@ -108,7 +112,9 @@ class Dual:
         odds = (charges.reshape(-1, 2) @ np.stack([self.size, self.rate])).reshape(table.cost.shape)
         odds += table.cost
         least = odds.min(axis=2)
-        heat = (state[:, -3, None] * (self.b + state[:, -4, None] * self.rate + 1e-200))[:, None]
+        heat = (state[:, -3, None] * (self.cost + state[:, ORIGIN, None] * self.rate + 1e-200))[
+            :, None
+        ]
         np.subtract(least[:, :, None], odds, out=odds)
         np.maximum(odds, -50 * heat[:, :, None], out=odds)
         odds *= 1 / heat[:, :, None]
@@ -124,7 +130,7 @@ class Dual:
         hard = least.sum(axis=2) - limits
         error = self.rounding * (np.abs(least).sum(axis=2) + np.abs(limits))
         soft = hard - spread.sum(axis=2)
-        warmth = state[:, -2] * (1 + state[:, -4])
+        warmth = state[:, -2] * (1 + state[:, ORIGIN])
         weight = np.exp(((soft.min(axis=1)[:, None] - soft) / warmth[:, None]).clip(-50))
         value = soft.min(axis=1) - warmth * np.log(weight.sum(axis=1))
         weight /= weight.sum(axis=1, keepdims=True)
@@ -149,7 +155,7 @@ class Dual:
 
 
 def _newton(point: _Point, state: Floats) -> tuple[Floats, Floats]:
-    """A damped step that keeps the prices from going negative, and the gain that it promises."""
+    """A damped step that keeps the prices from going negative, and the gain along its line."""
     prices, gradient = state[:, :-3], point.gradient
     identity = np.eye(prices.shape[1])
     damping = state[:, -1:] * (1 + prices.max(axis=1, keepdims=True)) / (1 + prices) ** 2
@@ -164,4 +170,6 @@ def _newton(point: _Point, state: Floats) -> tuple[Floats, Floats]:
         zeroed |= negative
     step = np.where(zeroed, -prices, step).clip(-prices, 8 * (1 + prices))
     step = np.minimum(step, 1e30 - prices)
-    return step, np.abs((gradient * step).sum(axis=1)) / 2
+    slope = (gradient * step).sum(axis=1)
+    bend = np.abs((step[:, None] @ point.hessian @ step[..., None])[:, 0, 0])
+    return step, slope * slope / (2 * bend + 1e-6 * np.abs(slope) + 1e-200)

@@ -17,8 +17,12 @@ from freshopt.core.validate import Floats, Ints
 
 
 class Kinds(NamedTuple):
-    """The totals of a, b, rate and size for each kind, and the least miss share and the least
-    capacity that any of its items needs.
+    """Kinds of item.
+
+    Attributes:
+        a, b, rate, size: the totals over each kind's items.
+        least_miss, bulk: no item of the kind is allowed a lower miss share, or a smaller cache.
+        steps: the grid's steps for each factor of e; infinite if the kinds are exact.
     """
 
     a: Floats
@@ -27,12 +31,20 @@ class Kinds(NamedTuple):
     size: Floats
     least_miss: Floats
     bulk: Floats
+    steps: float = math.inf
 
     @classmethod
     def exact(cls, groups: Groups) -> "Kinds":
         """A kind for each group of identical items."""
-        totals = (groups.count * x for x in (groups.a, groups.b, groups.rate, groups.size))
-        return cls(*totals, groups.least_miss, groups.size)  # type: ignore[call-arg]
+        a, b, rate, size = groups.count * [groups.a, groups.b, groups.rate, groups.size]
+        return cls(a, b, rate, size, groups.least_miss, groups.size)
+
+    @classmethod
+    def each(cls, groups: Groups) -> "Kinds":
+        """A kind for each of the groups' members."""
+        columns = groups.a, groups.b, groups.rate, groups.size, groups.least_miss
+        a, b, rate, size, least_miss = np.repeat(columns, groups.count, axis=1)
+        return cls(a, b, rate, size, least_miss, size)
 
     def coarse(self, steps: float, capacities: Floats | None) -> "Kinds":
         """The kinds on a grid with this many steps for each factor of e; these, if they are fewer.
@@ -47,12 +59,8 @@ class Kinds(NamedTuple):
         # A limit on age or on bulk is not concave, so it is rounded down instead.
         age = _Axis.of(self.least_miss, 2 * steps)
         room = np.unique([] if capacities is None else capacities)
-        places = [
-            *(axis.below for axis in axes),
-            age.below,
-            np.searchsorted(room, self.bulk),
-            sized,
-        ]
+        too_small = np.searchsorted(room, self.bulk)
+        places = [*(axis.below for axis in (*axes, age)), too_small, sized]
         shape = [*(len(axis.points) for axis in (*axes, age)), len(room) + 1, 2]
         if math.prod(shape) > 2**62:
             return self
@@ -72,9 +80,8 @@ class Kinds(NamedTuple):
         *where, outgrown, sized_point = np.unravel_index(points, shape)
         a, rate, fetch, least = (x.points[i] for x, i in zip((*axes, age), where, strict=True))
         bulk = np.append(0.0, np.nextafter(room, np.inf))[outgrown]
-        return Kinds(
-            a * weight, fetch * rate * weight, rate * weight, sized_point * weight, least, bulk
-        )
+        a, rate, size = a * weight, rate * weight, sized_point * weight
+        return Kinds(a, fetch * rate, rate, size, least, bulk, steps)
 
 
 class _Axis(NamedTuple):

@@ -6,9 +6,11 @@ import math
 import numpy as np
 
 from freshopt.algorithms import best
-from freshopt.algorithms.few_caches import descent, pooled, tree, unlimited
-from freshopt.algorithms.few_caches.boxes import Splits, within_bounds
-from freshopt.algorithms.few_caches.priced import Budget, Priced
+from freshopt.algorithms.few_caches import descent, pooled, unlimited
+from freshopt.algorithms.few_caches.boxes import within_bounds
+from freshopt.algorithms.few_caches.budget import Budget
+from freshopt.algorithms.few_caches.copies import CopyRelaxation
+from freshopt.algorithms.few_caches.priced import Priced
 from freshopt.algorithms.few_caches.priced_tree import PricedRelaxation
 from freshopt.algorithms.few_caches.refit import alternate
 from freshopt.algorithms.few_caches.trials import attempt, padded, placed
@@ -20,14 +22,16 @@ from freshopt.core.validate import Floats
 
 #: The most caches for the tree, for local search on prices, and for unequal shares.
 _MOST_BRANCHED, _MOST_SEARCHED, _MOST_UNEQUAL = 6, 8, 64
+#: The most items worth caching whose copies are branched on.
+_SMALL_ITEMS = 100
+#: With this few possible copies the tree gives up after some seconds' work, as a MILP does well.
+_TINY_COPIES, _TINY_EFFORT = 32, 1e7
 #: Local search starts from shares that fall by each of these ratios.
 _RATIOS = np.array([0.02, 0.3, 0.55, 0.75, 0.9])
 
 
 def solve(search: Search) -> None:
     """Try the problem's two relaxations, then some likely splits, and then all splits."""
-    caches = search.problem.caches
-    most = caches.usable_counts[-1]
     _relax_count(search)
     if search.finished:
         return
@@ -36,20 +40,36 @@ def solve(search: Search) -> None:
         return
     rivals = _try_rivals(search, unlimited_best)
     if not search.finished:
-        budget = Budget(search.problem, search.bound)
-        steps, kinds = budget.rough()
-        search.prove(pooled.bound(budget, kinds), "search-tree")
-        for count in _searched_counts(caches):
-            if not search.finished:
-                _search_locally(search, Priced(budget, kinds, count), unlimited_best)
-        if most > _MOST_SEARCHED:
-            _try_many(search)
+        _search(search, unlimited_best)
     for split, bound in rivals:
+        # They were solved only to the gap, so a close one could still be a hair better.
         if bound < search.cost * (1 - 1e-9) and search.remaining:
             attempt(search, split, gap=1e-9, part=1 / 8, to_win=True)
+
+
+def _search(search: Search, unlimited_best: Floats) -> None:
+    budget, caches = Budget(search), search.problem.caches
+    kinds, most = budget.rough(), caches.usable_counts[-1]
+    search.prove(pooled.bound(budget, kinds), "search-tree")
+    for count in _searched_counts(caches):
+        if not search.finished:
+            _search_locally(search, Priced(budget, kinds, count), unlimited_best)
+    if most > _MOST_SEARCHED:
+        _try_many(search)
     if most <= _MOST_BRANCHED and not search.finished:
-        splits = Splits(caches)
-        tree.explore(search, splits, PricedRelaxation(search, Priced(budget, kinds, most), steps))
+        _branch(search, Priced(budget, kinds, most))
+
+
+def _branch(search: Search, priced: Priced) -> None:
+    """Branch on the split; for a small catalogue, on the copies too."""
+    items = len(priced.budget.groups.members)
+    tiny = items * priced.count <= _TINY_COPIES
+    effort = _TINY_EFFORT if tiny else math.inf
+    by_copies = items <= _SMALL_ITEMS and bool(SHARED & set(search.problem.active_limits))
+    if not (tiny and by_copies):
+        PricedRelaxation(search, priced).explore(effort)
+    if by_copies and not search.finished:
+        CopyRelaxation(search, priced.budget, priced.count).explore(effort)
 
 
 def _relax_count(search: Search) -> None:

@@ -7,9 +7,9 @@ and the origin rate priced, each item picks its own hit ratio.
 
 import numpy as np
 
+from freshopt.algorithms.few_caches.budget import Budget, Scaled
 from freshopt.algorithms.few_caches.dual import SETTINGS, Table
 from freshopt.algorithms.few_caches.kinds import Kinds
-from freshopt.algorithms.few_caches.priced import Budget, Scaled
 from freshopt.core.cost import item_cost
 from freshopt.core.validate import Floats
 from freshopt.theory.theorem1 import best_miss

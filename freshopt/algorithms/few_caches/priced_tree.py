@@ -10,86 +10,110 @@ import math
 import numpy as np
 
 from freshopt.algorithms.few_caches import tree
-from freshopt.algorithms.few_caches.boxes import Boxes
+from freshopt.algorithms.few_caches.boxes import Splits
 from freshopt.algorithms.few_caches.priced import CELLS, Priced
 from freshopt.algorithms.few_caches.ranking import Ranking
 from freshopt.algorithms.few_caches.refit import alternate
 from freshopt.algorithms.few_caches.trials import padded, placed, ranked
 from freshopt.core.search import Search
-from freshopt.core.validate import Floats
 
-#: Splits that may be solved in vain before the floor is put down to a duality gap.
-_PATIENCE = 24
 #: Kinds are made no finer once one box's table of choices has this many entries.
 _MOST_CELLS = 2**19
+#: What a box costs beside its table, as a number of entries.
+_OVERHEAD = 500
 
 
 class PricedRelaxation:
-    """Lagrangian bounds on boxes, with kinds that start at ``steps`` and grow finer as needed."""
+    """Lagrangian bounds on boxes, with kinds that grow finer as needed."""
 
-    def __init__(self, search: Search, priced: Priced, steps: float) -> None:
-        self.search, self.priced, self.steps = search, priced, steps
-        self.start, self.ranking = priced.start, Ranking(search.problem)
+    #: Splits that may be solved in vain before the floor is put down to a duality gap.
+    patience = 16
+    #: How many copies a node can decide.
+    copies = 0
+
+    def __init__(self, search: Search, priced: Priced) -> None:
+        self.search, self.priced, self.caches = search, priced, search.problem.caches
+        self.splits, self.ranking = Splits(self.caches), Ranking(search.problem)
         self.floor, self.misses, self.round = math.inf, 0, 0
+
+    def explore(self, effort: float = math.inf) -> None:
+        """Search all splits, or until about ``effort`` entries of tables have been worked through."""
+        roots = tree.Nodes.roots(self.splits, self.priced.start, self.copies)
+        tree.explore(self.search, self, roots, effort / (self._cells + _OVERHEAD))
 
     @property
     def batch(self) -> int:
-        return int(np.clip(2 * CELLS // self._cells, 1, 512))
+        return int(np.clip(2 * CELLS // self._cells, 2, 512))
+
+    @property
+    def wanted(self) -> float:
+        """The bound that proves the gap."""
+        return tree.cutoff(self.search, 10 * self.priced.budget.rounding)
 
     @property
     def cutoff(self) -> float:
-        wanted = tree.cutoff(self.search, 10 * self.priced.budget.rounding)
-        if self.misses < _PATIENCE or self._can_refine or self.floor >= wanted:
-            return wanted
+        if self.misses < self.patience or self._can_refine or self.floor >= self.wanted:
+            return self.wanted
         return self.floor - (self.search.cost - self.floor) / 10
 
     def bound(self, nodes: tree.Nodes) -> tree.Nodes:
-        bound, prices = self.priced.box_bounds(nodes.boxes, nodes.prices, self.cutoff)
+        bound, prices = self.priced.box_bounds(nodes.boxes, nodes.prices, self.cutoff, nodes.copies)
         return nodes._replace(bound=bound, prices=prices)
 
-    def worth(self, boxes: Boxes) -> Floats:
-        width = boxes.high - boxes.low
-        return self.ranking.uncertainty(boxes) + WIDTH * self.priced.budget.unit * width**2
+    def divide(self, nodes: tree.Nodes) -> tree.Nodes:
+        # Limits make the cost depend on the split in ways that the ranking does not see.
+        plain = self.priced.budget.unit * (nodes.high - nodes.low) ** 2
+        return nodes.halved(self.splits, self.ranking.uncertainty(nodes.boxes) + plain)
 
     def improve(self, nodes: tree.Nodes) -> None:
-        search, caches = self.search, self.search.problem.caches
-        nodes = nodes.take(np.argsort(nodes.bound)[:8])
-        centres = nodes.boxes.centres()
+        self.round += 1
+        nodes, limits = nodes.take(np.argsort(nodes.bound)[:8]), self.search.problem.limits
+        self._try_centres(nodes)
+        if (
+            self.round >= 8
+            and self.round.bit_count() == 1
+            and (limits.mean_age or limits.origin_rate)
+        ):
+            leeway = 4 * (nodes.high[0] - nodes.low[0]).max()
+            alternate(self.search, placed(self.caches, nodes.boxes.centres()[0]), leeway)
+        if self._can_refine and self._too_coarse():
+            finer = self.priced.budget.coarse(2 * self.priced.kinds.steps)
+            self.priced = Priced(self.priced.budget, finer, self.priced.count)
+            self.floor, self.misses = math.inf, 0
+
+    def _try_centres(self, nodes: tree.Nodes) -> None:
+        """Solve at the most promising centre, if it is the best yet or there is patience left."""
+        search, centres = self.search, nodes.boxes.centres()
         found = self.priced.at(centres, nodes.prices, self._tolerance)
         pick = found.reach.argmin()
-        record = found.reach[pick] < self.floor * (1 - search.target_gap / 2)
-        patient = self.misses < _PATIENCE and not self._can_refine
-        self.floor = min(self.floor, found.reach[pick])
-        if found.bound[pick] < self.cutoff and (record or patient):
+        record = found.reach[pick] < self.floor * (1 - self._resolution / 2)
+        patient = self.misses < self.patience and not self._can_refine
+        if found.bound[pick] < self.cutoff and found.reach[pick] < math.inf and (record or patient):
             cost = search.cost
-            alternate(search, placed(caches, centres[pick]))
+            alternate(search, placed(self.caches, centres[pick]))
             self.misses += search.cost >= cost * (1 - search.target_gap / 10)
-        self.round += 1
-        limits = search.problem.limits
-        if self.round in _LEEWAY_ROUNDS and (limits.mean_age or limits.origin_rate):
-            leeway = 4 * (nodes.high[0] - nodes.low[0]).max()
-            alternate(search, placed(caches, centres[0]), leeway)
-        if self._can_refine and self.floor < math.inf:
-            room = max(search.target_gap * search.cost / 2, (search.cost - search.bound) / 4)
-            if search.cost - self.floor >= room and (search.policy is not None or self.misses):
-                self._refine()
+            self.floor = min(self.floor, found.reach[pick])
 
-    def _refine(self) -> None:
-        budget, count, policy = self.priced.budget, self.priced.count, self.search.policy
-        self.steps *= 2
-        self.priced, self.floor, self.misses = (
-            Priced(budget, budget.coarse(self.steps), count),
-            math.inf,
-            0,
-        )
-        if policy is not None:
-            shares = padded(ranked(self.search.problem.caches, policy.split)[:count], count)
-            if shares.sum() > 1 - 1e-12:
-                self.floor = self.priced.at(shares[None], self.start, self._tolerance).reach[0]
+    def _too_coarse(self) -> bool:
+        """Whether the kinds cost so much less than the items that it holds the gap open."""
+        search, count = self.search, self.priced.count
+        if search.policy is None:
+            return self.misses > 0
+        shares = padded(ranked(self.caches, search.policy.split)[:count], count)
+        (own,) = self.priced.at(
+            shares[None] / shares.sum(), self.priced.start, self._tolerance
+        ).reach
+        self.floor = min(self.floor, own)
+        return bool((own if self.misses < 2 else self.floor) < search.cost * (1 - self._resolution))
+
+    @property
+    def _resolution(self) -> float:
+        """The relative difference in cost that matters at present."""
+        return max(self.search.target_gap / 2, min(self.search.gap / 4, 0.1))
 
     @property
     def _tolerance(self) -> float:
-        return max(self.search.target_gap / 10, 1e-9)
+        return max(self._resolution / 10, 1e-9)
 
     @property
     def _cells(self) -> int:
@@ -97,9 +121,4 @@ class PricedRelaxation:
 
     @property
     def _can_refine(self) -> bool:
-        exact = self.priced.kinds is self.priced.budget.kinds
-        return not exact and self._cells < _MOST_CELLS and self.steps < 2**16
-
-
-_LEEWAY_ROUNDS = {2**n for n in range(3, 30)}
-WIDTH = 1
+        return self.priced.kinds.steps < 2**16 and self._cells < _MOST_CELLS

@@ -1,17 +1,18 @@
 """Improve a policy under limits: the best placement for its split, and the reverse, in turn."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 from scipy.optimize import minimize
 
-from freshopt.algorithms.few_caches.trials import attempt
+from freshopt.algorithms.few_caches.trials import attempt, policy_of, ranked
 from freshopt.core.ceilings import MAX_MAGNITUDE
 from freshopt.core.distinct import distinct_rows
 from freshopt.core.policy import Policy
 from freshopt.core.problem import LIMIT_TOLERANCE, Problem
 from freshopt.core.search import Search
-from freshopt.core.validate import Floats, Ints
+from freshopt.core.validate import Bools, Floats, Ints
 
 #: A set of caches has to fit in the bits of one number.
 _MOST_CACHES = 52
@@ -24,93 +25,80 @@ def alternate(search: Search, split: Floats, leeway: float = 0.0) -> None:
     That finds those which keep them only in a sliver of splits, or at a single one.
     """
     problem, limits = search.problem, search.problem.limits
-    gap = search.target_gap / 4
-    eased = {name: getattr(limits, name) for name in ("mean_age", "origin_rate")}
-    eased = {name: min(x * (1 + leeway), MAX_MAGNITUDE) for name, x in eased.items() if x}
-    inner = attempt(
-        search, split, gap=gap, part=1 / 16, limits=dataclasses.replace(limits, **eased)
-    )
+    gap = max(search.target_gap / 4, min(search.gap / 20, 1e-3))
+    tight = {"mean_age": limits.mean_age, "origin_rate": limits.origin_rate}
+    eased = {name: min(x * (1 + leeway), MAX_MAGNITUDE) for name, x in tight.items() if x}
+    inner = attempt(search, split, gap=gap, part=1 / 6, limits=dataclasses.replace(limits, **eased))
     for _ in range(6):
         if inner.policy is None or np.count_nonzero(split) > _MOST_CACHES or not search.remaining:
             return
-        if (policy := refitted(problem, inner.policy)) is None:
+        before, policy = search.cost, refitted(problem, inner.policy)
+        if policy is None or not search.offer(policy) or search.policy is not policy:
             return
-        if not isinstance(problem.caches.capacity, tuple):
-            policy = policy.without_idle_caches()
-        before = search.cost
-        if not search.offer(policy) or search.policy is not policy:
-            return
-        inner = attempt(search, policy.split, gap=gap, part=1 / 16)
-        if search.cost > before * (1 - gap / 4):
+        inner = attempt(search, policy.split, gap=gap, part=1 / 6)
+        if search.cost > before * (1 - gap / 2):
             return
 
 
 def refitted(problem: Problem, policy: Policy) -> Policy | None:
     """The same placement at the best shares that keep the limits on age, origin rate and shares.
 
-    The policy itself need not keep them. The result is not checked, and caches that are idle stay
-    so.
+    The policy itself need not keep them, and the result is not checked. Idle caches stay idle.
     """
-    used = np.flatnonzero(policy.split)
-    start = policy.split[used]
-    lacking, a, b, rate, least = _by_set(problem, policy, used)
-    # Shares are measured against their present values, as some may be a billionth of others.
-    lacking = lacking * start
+    sets, row = _distinct_sets(policy)
+    used, split = np.flatnonzero(policy.split), np.zeros(len(policy.split))
+    split[used] = _best_shares(problem, policy.split[used], sets[:, used], row)
+    for first, second in itertools.combinations(np.flatnonzero(split > 0), 2):
+        together = split[first] + split[second]
+        alike = split[first] > 0 and (sets[:, first] == sets[:, second]).all()
+        if alike and together <= problem.caches.share_bounds[1]:
+            split[[first, second]] = together, 0  # Proposition 2
+    if not abs(split.sum() - 1) < 1e-9:
+        return None
+    caches = problem.caches
+    return policy_of(caches, ranked(caches, split / split.sum()), ranked(caches, sets), row)
+
+
+def _distinct_sets(policy: Policy) -> tuple[Bools, Ints]:
+    """The sets of caches, idle ones aside, that hold the items; and which set each item has."""
+    item, start, stop = policy.runs
+    bit = np.append(0, np.cumsum(policy.split > 0))
+    codes = np.bincount(item, 2.0 ** bit[stop] - 2.0 ** bit[start], policy.item_count)
+    first, _, row = distinct_rows(codes.astype(float))
+    held = codes[first, None].astype(np.int64) >> bit[:-1] & 1
+    return (held > 0) & (policy.split > 0), row
+
+
+def _best_shares(problem: Problem, start: Floats, sets: Bools, row: Ints) -> Floats:
+    """The shares are found as multiples x of ``start``, as some may be a billionth of others."""
+    lacking, cached = ~sets * start, sets.any(axis=1)
+    a, b = (np.bincount(row, x) * cached for x in (problem.a, problem.b))
+    least = np.zeros(len(sets))
+    np.maximum.at(least, row, problem.least_miss / (1 - LIMIT_TOLERANCE / 2))
+    least = np.maximum(least * cached, np.where(a > 0, 1e-3 * lacking.sum(axis=1), 0))
     low, high = problem.caches.share_bounds
-    floor = np.where(a > 0, 1e-3 * lacking.sum(axis=1), 0)
-    rows = [lacking, np.diag(start), -np.diag(start)]
-    sides = [
-        np.maximum(least / (1 - LIMIT_TOLERANCE / 2), floor),
-        0 * start + low,
-        0 * start - high,
-    ]
+    rows = [(lacking, least), (np.diag(start), low), (-np.diag(start), -high)]
     if problem.limits.origin_rate is not None:
-        rows.append(-(rate @ lacking)[None])
-        sides.append(np.array([-problem.limits.origin_rate]))
-    matrix, side = np.vstack(rows), np.concatenate(sides)
+        rates = np.bincount(row, problem.items.request_rate)
+        rows.append((-rates[None] @ lacking, -problem.limits.origin_rate))
+    matrix = np.vstack([left for left, _ in rows])
+    side = np.concatenate([np.broadcast_to(right, len(left)) for left, right in rows])
     norm = np.abs(matrix).sum(axis=1)
     matrix, side = matrix[norm > 0] / norm[norm > 0, None], side[norm > 0] / norm[norm > 0]
 
-    def cost(x: Floats) -> tuple[float, Floats]:
-        miss = np.maximum(lacking @ x, np.maximum(floor / 2, 1e-150))
-        return float((b * miss + a / miss).sum()), (b - a / miss / miss) @ lacking
+    def cost(x: Floats, unit: float) -> tuple[float, Floats]:
+        miss = np.maximum(lacking @ x, np.maximum(least / 1e3, 1e-100))
+        return float((b * miss + a / miss).sum()) / unit, (b - a / miss / miss) @ lacking / unit
 
-    unit = cost(np.ones(len(used)))[0] or 1.0
-    a, b = a / unit, b / unit
-    x = minimize(
-        cost,
-        np.ones(len(used)),
-        jac=True,
-        method="SLSQP",
-        constraints=[
-            {"type": "eq", "fun": lambda x: start @ x - 1, "jac": lambda x: start},
-            {"type": "ineq", "fun": lambda x: matrix @ x - side, "jac": lambda x: matrix},
-        ],
-        options={"ftol": 1e-13, "maxiter": 100},
-    ).x
-    if not np.isfinite(x).all():
-        return None
+    ones = np.ones(len(start))
+    constraints = [
+        {"type": "eq", "fun": lambda x: start @ x - 1, "jac": lambda _: start},
+        {"type": "ineq", "fun": lambda x: matrix @ x - side, "jac": lambda _: matrix},
+    ]
+    unit = cost(ones, 1.0)[0] or 1.0
+    x = minimize(cost, ones, (unit,), "SLSQP", jac=True, constraints=constraints, tol=1e-13).x
     # The limits that are met are then met to the last digit.
     met = matrix @ x - side < 1e-8
     equations = np.vstack([start, matrix[met]])
-    x += np.linalg.lstsq(equations, np.append(1, side[met]) - equations @ x)[0]
-    split = np.zeros(len(policy.split))
-    split[used] = np.where(x > 1e-10, start * x, 0)
-    if abs(split.sum() - 1) > 1e-9:
-        return None
-    return Policy.from_runs(split / split.sum(), policy.item_count, *policy.runs)
-
-
-def _by_set(problem: Problem, policy: Policy, used: Ints) -> tuple[Floats, ...]:
-    """The distinct sets of caches that lack an item, with their items' totals and least miss."""
-    item, start, stop = policy.runs
-    place = 2.0 ** np.searchsorted(used, np.arange(len(policy.split) + 1))
-    held = np.bincount(item, place[stop] - place[start], policy.item_count)
-    first, _, which = distinct_rows(held)
-    codes = held[first].astype(np.int64)
-    lacking = 1.0 - (codes[:, None] >> np.arange(len(used)) & 1)
-    least = np.zeros(len(codes))
-    np.maximum.at(least, which[item], problem.least_miss[item])
-    a, b, rate = (np.bincount(which, x) for x in (problem.a, problem.b, problem.items.request_rate))
-    # An item that is in no cache costs the same at every split.
-    return lacking, a * (codes > 0), b * (codes > 0), rate, least * (codes > 0)
+    x += np.linalg.pinv(equations) @ (np.append(1, side[met]) - equations @ x)
+    return np.where(x > 1e-10, start * x, 0)

@@ -2,38 +2,52 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from freshopt.algorithms import best
 from freshopt.algorithms.limits import SHARED
 from freshopt.core.caches import Caches
+from freshopt.core.policy import Policy
 from freshopt.core.problem import Limits
 from freshopt.core.search import Search
-from freshopt.core.validate import Floats
+from freshopt.core.validate import Bools, Floats, Ints
 
 
-def placed(caches: Caches, shares: Floats) -> Floats:
-    """A split as a policy has it, from shares for the caches in falling order of capacity."""
+def placed(caches: Caches, shares: Floats, values: NDArray[Any] | None = None) -> NDArray[Any]:
+    """Shares for the caches in falling order of capacity, laid out as a policy has them.
+
+    Caches that are alike go by falling share, less the idle ones. ``values``, with a column for
+    each share, are laid out in place of the shares.
+    """
+    values = shares if values is None else values
     if not isinstance(caches.capacity, tuple):
-        return -np.sort(-shares[shares > 0])
-    split = np.zeros(len(caches.capacity))
-    split[np.argsort(-np.array(caches.capacity), kind="stable")[: len(shares)]] = shares
-    return split
+        return values[..., np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]]
+    return padded(values, len(caches.capacity))[..., np.argsort(_roomiest(caches))]
 
 
-def ranked(caches: Caches, split: Floats) -> Floats:
-    """The shares of a policy's split, for the caches in falling order of capacity."""
+def ranked(caches: Caches, values: NDArray[Any]) -> NDArray[Any]:
+    """Columns for a policy's caches, put in falling order of capacity."""
     if not isinstance(caches.capacity, tuple):
-        return split
-    return padded(split, len(caches.capacity))[
-        np.argsort(-np.array(caches.capacity), kind="stable")
-    ]
+        return values
+    return padded(values, len(caches.capacity))[..., _roomiest(caches)]
 
 
-def padded(values: Floats, count: int) -> Floats:
-    """Values for the first caches, and 0 for the rest."""
-    return np.pad(values, (0, count - len(values)))
+def _roomiest(caches: Caches) -> Ints:
+    return np.argsort(-np.array(caches.capacity), kind="stable")
+
+
+def padded(values: NDArray[Any], count: int) -> NDArray[Any]:
+    """Columns for the first caches, and zeros for the rest."""
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, count - values.shape[-1])])
+
+
+def policy_of(caches: Caches, shares: Floats, sets: Bools, row: Ints) -> Policy:
+    """:meth:`Policy.from_matrix` for caches in falling order of capacity; idle ones stay empty."""
+    held = placed(caches, shares, sets & (shares > 0))
+    return Policy.from_matrix(placed(caches, shares), np.ascontiguousarray(held), row)
 
 
 def attempt(

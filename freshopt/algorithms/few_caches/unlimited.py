@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 
 from freshopt.algorithms.few_caches import descent, many, tree
-from freshopt.algorithms.few_caches.boxes import Boxes, Splits
+from freshopt.algorithms.few_caches.boxes import Splits
 from freshopt.algorithms.few_caches.ranking import Ranking
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats
@@ -32,7 +32,8 @@ def solve(search: Search) -> None:
     if most > _MOST_BRANCHED:
         search.prove(many.bound(caches, ranking), "search-tree")
     else:
-        tree.explore(search, Splits(caches), _Relaxation(search, ranking, most))
+        relaxation = _Relaxation(search, ranking)
+        tree.explore(search, relaxation, tree.Nodes.roots(relaxation.splits, np.zeros(0)))
 
 
 def _theorem_fits(search: Search, ranking: Ranking) -> bool:
@@ -75,11 +76,9 @@ def _polish(search: Search, ranking: Ranking, split: Floats, rounds: int = 0) ->
 class _Relaxation:
     """The tree's view of a problem without limits."""
 
-    start = np.zeros(0)
-
-    def __init__(self, search: Search, ranking: Ranking, count: int) -> None:
-        self.search, self.ranking, self.count = search, ranking, count
-        self.batch = max(16, 2 ** (14 - count))
+    def __init__(self, search: Search, ranking: Ranking) -> None:
+        self.search, self.ranking, self.splits = search, ranking, Splits(search.problem.caches)
+        self.batch = max(16, 2 ** (15 - self.splits.count))
 
     @property
     def cutoff(self) -> float:
@@ -89,13 +88,13 @@ class _Relaxation:
         bounds = self.ranking.interval_bounds(*nodes.boxes.sums())
         # The corner bound costs far more, and only pays where it is likely to close the box.
         close = (bounds < self.cutoff) & (bounds > 0.3 * self.ranking.ideal + 0.7 * self.cutoff)
-        if self.count <= _MOST_CORNERED and close.any():
+        if self.splits.count <= _MOST_CORNERED and close.any():
             corners = self.ranking.corner_bounds(nodes.boxes.take(close))
             bounds[close] = np.fmax(bounds[close], corners)
         return nodes._replace(bound=bounds)
 
-    def worth(self, boxes: Boxes) -> Floats:
-        return self.ranking.uncertainty(boxes)
+    def divide(self, nodes: tree.Nodes) -> tree.Nodes:
+        return nodes.halved(self.splits, self.ranking.uncertainty(nodes.boxes))
 
     def improve(self, nodes: tree.Nodes) -> None:
         centres = nodes.boxes.take(np.argsort(nodes.bound)[: 2 * self.batch]).centres()
