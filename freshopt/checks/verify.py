@@ -14,7 +14,7 @@ from freshopt.core.search import Progress
 from freshopt.core.solution import Solution
 from freshopt.core.validate import shown
 from freshopt.formulations.selection import ModelTooLarge
-from freshopt.methods.dispatch import checked_gap, solve
+from freshopt.methods.dispatch import DEFAULT_SOLVERS, checked_gap, solve
 from freshopt.methods.table import METHODS, applicable
 from freshopt.theory import theorem1
 
@@ -97,6 +97,7 @@ def verify(
     if not isinstance(problem, Problem):
         raise InputError(f"verify got {shown(problem)}. Give it a freshopt.Problem.")
     gap = checked_gap(gap, problem)
+    solver = None if str(solver).lower() in DEFAULT_SOLVERS else solver
     answers: dict[str, Solution | Exception] = {}
     interrupted = False
     for method in applicable(problem):
@@ -114,7 +115,7 @@ def verify(
             continue
         if interrupted := answer.interrupted:
             break
-    checks = _compare(answers, max(gap, TOLERANCE), solver in (None, "clarabel"))
+    checks = _compare(answers, max(gap, TOLERANCE), solver is None)
     return Verification(name or str(problem).strip("<>"), checks, interrupted)
 
 

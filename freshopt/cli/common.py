@@ -28,7 +28,7 @@ class Exit(IntEnum):
 ProblemFile = Annotated[
     Path | None,
     typer.Argument(
-        metavar="[FILE]",
+        metavar="FILE",
         help="A problem file or a catalogue. By default, the paper's workload.",
         show_default=False,
     ),
@@ -98,7 +98,10 @@ def print_blocks(blocks: list[Block]) -> None:
             table.add_column(Text(printable(title)), overflow="fold")
         for row in block.rows:
             table.add_row(*(Text(printable(cell), _STYLES.get(cell, "")) for cell in row))
-        console.print(table)
+        for line in console.render_lines(table, pad=False):
+            text = Text.assemble(*((part.text, part.style or "") for part in line))
+            text.rstrip()
+            console.print(text)
 
 
 @contextmanager

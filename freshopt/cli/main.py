@@ -25,10 +25,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _name in COMMANDS:
-    if not os.path.exists(os.path.join(os.path.dirname(__file__), f"{_name}.py")):
-        continue
     _module = import_module(f"freshopt.cli.{_name}")
-    app.command(_name, epilog=f"\b\nExample:\n  {_module.EXAMPLE}")(_module.command)
+    _summary, _example = _module.command.__doc__.splitlines()[0], _module.EXAMPLE
+    app.command(_name, short_help=_summary, epilog=f"\b\nExample:\n  {_example}")(_module.command)
 
 
 def _print_version(asked: bool) -> None:

@@ -137,7 +137,7 @@ class Solution(Report):
         rows += [
             ("cost", f"{figure(self.cost)} ({made_of})"),
             ("lower bound", f"{figure(self.lower_bound)} (by {self.proof or 'nothing'})"),
-            ("gap", f"{figure(self.gap, 2)} (asked for {self.target_gap:g})"),
+            ("gap", f"{figure(self.gap, 3)} (asked for {self.target_gap:g})"),
             ("caches", f"{width:,} with shares {shares}{', ...' if width > 8 else ''}"),
             ("stored", f"{parts.occupancy:,} copies of {cached:,} items"),
             ("hit ratio", f"{parts.hit_ratio:.2%} of requests"),

@@ -101,6 +101,18 @@ class Envelope:
                 self.touch(n, float(miss))
         return True
 
+    def add_chords(self) -> None:
+        """Under an equal split, cap each curve by its chord, which cuts off no policy.
+
+        One more copy can save less than a solver's default tolerance. Without a row that a copy
+        eases, presolve takes that saving for none and drops every copy of the item.
+        """
+        m = self.model
+        m.over_ageing = pyo.Constraint(
+            list(self.weight) if self.steps else [],
+            rule=lambda m, n: m.ageing[n] <= self.steps * (1 - m.miss[n]),
+        )
+
     def make_nonlinear(self) -> None:
         """Replace the lines by the curve itself."""
         m = self.model

@@ -76,7 +76,7 @@ class Selection:
         keep = cacheable & (a < b)
         spill_rate = spill_price = 0.0
         if not limits <= _EASED_BY_DROPPING | {"origin_rate"}:
-            keep[:] = True
+            keep[:], merge = True, False
         elif "origin_rate" in limits:
             rest = np.flatnonzero(cacheable & ~keep)
             price = ratio(a[rest] - b[rest], rate[rest])

@@ -19,6 +19,7 @@ from freshopt.methods.conflicts import settle_feasibility
 from freshopt.methods.explain import explain
 from freshopt.methods.table import METHODS, Method, applicable
 
+DEFAULT_SOLVERS = ("highs", "clarabel")
 #: ``auto`` hands a gap that its method left open to ``mip``, up to this many items worth caching
 #: times caches; ten times as many items where only replicas are counted.
 _SMALL_MODEL = 2000
@@ -84,7 +85,7 @@ def choose_method(problem: Problem, name: str, solver: str | None = None) -> Met
     """The method that a name stands for, if it applies to the problem."""
     key = str(name).strip().lower()
     if key == "auto":
-        ours = solver in (None, "highs", "clarabel")
+        ours = solver is None or solver in DEFAULT_SOLVERS
         usable = (m for m in METHODS.values() if (ours or m.explicit) and not m.refusal(problem))
         if (fastest := next(usable, None)) is None:
             raise InputError(f"No method takes {problem}. Set caches.count.")

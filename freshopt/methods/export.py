@@ -23,7 +23,9 @@ _MOST_LINES = 100_000
 #: How many of a component's indexes are items or caches, which files number from 1.
 _NUMBERED = {"x": 2, "holds": 2, "missed": 2, "w": 1, "beyond": 1, "copies_beyond": 1} | (
     dict.fromkeys(["miss", "ageing", "copies", "share", "used", "one_set", "miss_share"], 1)
-    | dict.fromkeys(["capacity", "mean_age", "min_share", "max_share", "on_ageing"], 1)
+    | dict.fromkeys(
+        ["capacity", "mean_age", "min_share", "max_share", "on_ageing", "over_ageing"], 1
+    )
 )
 
 
@@ -36,7 +38,7 @@ class Exported(Report):
     notes: tuple[str, ...]
 
     def blocks(self) -> list[Block]:
-        return [" ".join(self.notes)]
+        return list(self.notes)
 
 
 def export(problem: Problem | Any, path: PathLike, time_limit: float = 10.0) -> Exported:
@@ -65,6 +67,8 @@ def export(problem: Problem | Any, path: PathLike, time_limit: float = 10.0) -> 
             "were left out; the answer is exact if that comes out 0."
         )
     exact, model = not notes, form.model
+    if form.envelope is not None:
+        form.envelope.add_chords()
     _write(model, path, suffix)
     size = f"{model.nvariables():,} variables and {model.nconstraints():,} constraints"
     notes.insert(0, f"Wrote {path}: {size}." + " Its optimum is the problem's." * exact)
@@ -72,6 +76,12 @@ def export(problem: Problem | Any, path: PathLike, time_limit: float = 10.0) -> 
         notes.append(
             f"It names {held:,} of the {total:,} items: identical ones are counted together, and "
             "those not worth caching are in the constant. --all-items keeps each."
+        )
+    weights = form.problem.b[form.selection.item] * form.selection.count
+    if (faint := weights[weights > 0].min(initial=1.0)) < 1e-3:
+        notes.append(
+            f"Some items cost only {faint:.0e}, so for full precision have the solver scale the "
+            f"objective (in HiGHS, user_objective_scale = {int(-np.log2(faint))})."
         )
     return Exported(str(path), exact, tuple(notes))
 
@@ -108,16 +118,17 @@ def _tighten(form: Any, seconds: float) -> str:
 
 
 def _write(model: Any, path: PathLike, suffix: str) -> None:
+    import pyomo.environ as pyo
+    from pyomo.opt import guess_format
+
     options: dict[str, Any] = {} if suffix == ".nl" else {"labeler": _Labels()}
     if not model.nvariables():
-        import pyomo.environ as pyo
-
         model.nothing = pyo.Var(bounds=(0, 0))  # the formats cannot hold a constant alone
         model.nothing_to_choose = pyo.Constraint(expr=model.nothing <= 0)
         model.objective.expr += model.nothing
     with replacing(path) as draft:
         try:
-            model.write(str(draft), format=suffix[1:], io_options=options)
+            model.write(str(draft), format=guess_format(suffix), io_options=options)
         except (ValueError, RuntimeError) as error:
             raise InputError(
                 f"Cannot write {path}: {' '.join(str(error).split())} Try an .nl file."

@@ -39,6 +39,11 @@ def solve(
     at_bound &= reduced > 1e-13 * options["unit"]
     order = np.flatnonzero(at_bound)[np.argsort(reduced[at_bound], kind="stable")]
     best, value = Outcome("stopped", None, relaxed.bound), math.inf
+
+    def pass_on(so_far: Outcome) -> object:
+        """A core's points are the program's, but its bound is not."""
+        return watch is not None and watch(replace(so_far, bound=relaxed.bound))
+
     for size in _CORES:
         lower, upper = program.lower.copy(), program.upper.copy()
         lower[order[size:]] = upper[order[size:]] = relaxed.values[order[size:]]
@@ -47,13 +52,14 @@ def solve(
             seconds=max(deadline - time.monotonic(), 0) / 8,
             gap=gap / 4,
             start=best.values,
+            watch=pass_on,
             **options | {"good_enough": relaxed.bound + gap},
         ).values
         if point is not None and (found := float(program.cost @ point) + program.constant) < value:
             best, value = replace(best, values=point), found
         if value <= relaxed.bound + gap:
             return replace(best, status="optimal")
-        if watch is not None and watch(best):
+        if pass_on(best):
             return best
     left = max(deadline - time.monotonic(), 0)
     whole = highs.solve(program, seconds=left, gap=gap, watch=watch, start=best.values, **options)

@@ -188,7 +188,7 @@ def _current(solver: Any, model: Any, request: Request, gap: float) -> tuple[str
 
 def _older(solver: Any, model: Any, request: Request, gap: float) -> tuple[str, Any, bool]:
     names = _OLDER_OPTIONS.get(str(request.solver).split("_")[0], ())
-    relative, seconds = gap / OBJECTIVE_SIZE, math.ceil(min(request.seconds, 1e6)) or 1
+    relative, seconds = gap / OBJECTIVE_SIZE / 2, math.ceil(min(request.seconds, 1e6)) or 1
     options = dict(zip(names, (relative, seconds), strict=False))
     results = solver.solve(model, load_solutions=False, options=options)
     reason = results.solver.termination_condition.name
@@ -198,5 +198,6 @@ def _older(solver: Any, model: Any, request: Request, gap: float) -> tuple[str, 
     bound = results.problem.lower_bound
     if found and reason == "optimal" and names:
         # These report few digits of their bound, or the incumbent in its place.
-        bound = pyo.value(the_objective(model)) * (1 - relative) - gap
+        value = pyo.value(the_objective(model))
+        bound = value - max(relative, 1e-7) * abs(value)
     return reason, bound, found

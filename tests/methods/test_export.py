@@ -38,6 +38,12 @@ def test_a_linear_file_has_the_same_optimum(name, suffix, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == [f"model.{suffix}"]
 
 
+def test_a_saving_below_the_solvers_tolerance_is_not_presolved_away(tmp_path):
+    problem = fo.Problem(fo.Items([1.0, 1e-4], [9.0, 1e-3]), caches=fo.Caches("equal", 60_000))
+    written = fo.export(problem, tmp_path / "model.lp")
+    assert optimum_of(written.path) == pytest.approx(fo.solve(problem).cost, rel=1e-5)
+
+
 @pytest.mark.parametrize("name", ["given", "equal", "few"])
 def test_an_nl_file_is_exact(name, tmp_path):
     scip = pytest.importorskip("pyscipopt").Model()
