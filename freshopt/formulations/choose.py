@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 #: Sets of caches are listed up to this many caches, and this many items times sets.
 _MOST_LISTED, _MOST_WEIGHTS = 10, 1_000_000
+#: Limits that depend on how many caches hold an item, and not on which.
+_BY_COUNTS = frozenset({"storage", "origin_rate", "mean_age"})
 
 
 def whole(problem: Problem) -> "Formulation":
@@ -39,8 +41,8 @@ def reduced(problem: Problem, extra: int = 0, deadline: float = math.inf) -> "Fo
 
 def counts_suffice(problem: Problem) -> bool:
     """Whether the equal-split model, which only counts replicas, can state every limit."""
-    size = problem.items.size
-    fits = problem.caches.capacity is None or bool((size == size[0]).all())
+    size, others = problem.items.size, set(problem.active_limits) - _BY_COUNTS
+    fits = not others or (others == {"capacity"} and bool((size == size[0]).all()))
     return problem.kind == "equal" and fits
 
 
