@@ -18,10 +18,10 @@ def blocks(page, language):
 
 
 def steady(text):
-    """The words of some output, less its timings and what depends on rounding."""
-    return re.sub(
-        r"\b\d+\.\d\d\b(?!%)|-?\b\d(\.\d)?e-(0[7-9]|1\d)\b|\b0(?![.\d])|─", "", text
-    ).split()
+    """The words of some output, less its timings and what may vary within a solver's gap."""
+    text = re.sub(r"\b\d+\.\d\d(?= s$|  +[a-z]+$)|─", "", text, flags=re.M)
+    text = re.sub(r"-?\b\d(\.\d)?e-(0[7-9]|1\d)\b", "0", text)
+    return re.sub(r"(\.\d{5})\d+", r"\1", text).split()
 
 
 @every_page
