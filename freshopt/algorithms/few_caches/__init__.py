@@ -2,8 +2,9 @@
 
 ``tree`` is a branch and bound over ``boxes`` of splits. Without limits (``unlimited``), its bounds
 come from the ``ranking`` of the items. With them (``limited``), they come from prices: ``priced``
-states each box's Lagrangian for some ``kinds`` of item, and ``dual`` finds its prices. ``descent``,
-``trials`` and ``refit`` find policies. ``many`` and ``pooled`` serve where K is too large to branch.
+states each box's Lagrangian for some ``kinds`` of item, ``dual`` finds its prices, and
+``priced_tree`` and ``copies`` steer the tree. ``descent``, ``trials`` and ``refit`` find policies.
+``many`` and ``pooled`` serve where K is too large to branch.
 """
 
 import numpy as np

@@ -51,7 +51,7 @@ class Boxes(NamedTuple):
     @property
     def narrow(self) -> Bools:
         """Which boxes are too narrow to be worth halving."""
-        return (self.high - self.low <= 1e-11 * self.high + 1e-150).all(axis=1)
+        return (self.high * (1 - 1e-11) - self.low).max(axis=1) <= 1e-150
 
     @property
     def largest(self) -> Bools:
@@ -92,7 +92,7 @@ class Splits:
         low, high = self.caches.share_bounds
         counts = np.array(self.caches.usable_counts if low else [self.count])
         used = np.arange(self.count) < counts[:, None]
-        return self._tightened(Boxes(used * low, used * high))[0]
+        return self._tightened(Boxes(np.where(used, low, 0.0), np.where(used, high, 0.0)))[0]
 
     def halve(self, boxes: Boxes, worth: Floats) -> tuple[Boxes, Ints]:
         """The halves of each box across its share of most ``worth``, and the box each came from."""

@@ -41,12 +41,11 @@ class Budget:
         sized = caches.capacity is not None or problem.limits.storage is not None
         self._room = self.capacity if sized else None
 
-    def rough(self) -> Kinds:
-        """Few enough kinds to start a search with."""
-        kinds = self.coarse(8.0)
-        for steps in (4, 2, 1, 0.5, 0.25):
-            if len(kinds.a) > 200:
-                kinds = kinds.coarse(steps, self._room)
+    def rough(self, most: int) -> Kinds:
+        """Kinds on the finest grid that leaves no more than about ``most`` of them."""
+        kinds, steps = self.kinds, most / 25
+        while len(kinds.a) > most and steps > 0.1:
+            kinds, steps = kinds.coarse(steps, self._room), steps / 2
         return kinds
 
     def coarse(self, steps: float) -> Kinds:

@@ -72,11 +72,12 @@ class Dual:
         A row of ``state`` holds the prices to start from, and then :data:`SETTINGS`.
         """
         result = Result(np.full(len(state), np.inf), np.full(len(state), np.inf), state.copy())
-        active = np.flatnonzero((table.cost[:, 0] < np.inf).any(axis=1).all(axis=1))
+        active = np.flatnonzero(table.cost[:, 0].min(axis=1).max(axis=1) < np.inf)
         if not len(active):
             return result
         table, state = table.take(active) if len(active) < len(state) else table, state[active]
-        point = self._measure(table, state)
+        origin = state[:, ORIGIN].copy()
+        point = self._measure(table, state, origin)
         result.bound[active] = point.bound
         for _ in range(rounds):
             step, gain = _newton(point, state)
@@ -86,6 +87,7 @@ class Dual:
             enough = np.minimum((goal[active] - reach) / 3, tolerance * np.abs(reach))
             if not (going := (bound < goal[active]) & (reach - bound > enough)).all():
                 active, table, state = active[going], table.take(going), state[going]
+                origin = origin[going]
                 point, step = _Point(*(part[going] for part in point)), step[going]
                 if not len(active):
                     break
@@ -94,17 +96,26 @@ class Dual:
             trial[:, :-3] += step
             trial[cooled, point.blur[cooled].argmax(axis=1) - 3] /= 3
             trial[:, -3:-1] = trial[:, -3:-1].clip(1e-12)
-            found = self._measure(table, trial)
+            found = self._measure(table, trial, origin)
             result.bound[active] = np.fmax(result.bound[active], found.bound)
-            kept = cooled | (found.value >= point.value)
+            # Values at two temperatures cannot be compared, but the bounds can.
+            steady = found.bound >= point.bound - point.blur.sum(axis=1)
+            kept = np.where(cooled, steady, found.value >= point.value)
             for old, new in zip((state, *point), (trial, *found), strict=True):
                 old[kept] = new[kept]
             state[:, -1] = (state[:, -1] * np.where(kept, 0.25, 16)).clip(1e-6, 1e12)
             result.state[active] = state
         return result
 
-    def choices(self, table: Table, state: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Each choice's smoothed probability; each kind's least cost, spread and temperature."""
+    def odds(self, table: Table, state: Floats) -> Floats:
+        """Each choice's smoothed probability."""
+        return self._choices(table, state, state[:, ORIGIN])[0]
+
+    def _choices(self, table: Table, state: Floats, origin: Floats) -> tuple[Floats, ...]:
+        """The odds; and each kind's least cost, how far smoothing lowers it, and its temperature.
+
+        Temperatures grow with ``origin``, an origin price that stays still while prices are compared.
+        """
         prices = state[:, None, :-3, None]
         charges = np.concatenate(
             [table.use[..., :-1] @ prices[:, :, :-1], table.use[..., -1:] * prices[:, :, -1:]], 3
@@ -112,7 +123,7 @@ class Dual:
         odds = (charges.reshape(-1, 2) @ np.stack([self.size, self.rate])).reshape(table.cost.shape)
         odds += table.cost
         least = odds.min(axis=2)
-        heat = (state[:, -3, None] * (self.cost + state[:, ORIGIN, None] * self.rate + 1e-200))[
+        heat = (state[:, -3, None] * (self.cost + (origin[:, None] + 0.01) * self.rate + 1e-200))[
             :, None
         ]
         np.subtract(least[:, :, None], odds, out=odds)
@@ -123,14 +134,14 @@ class Dual:
         odds *= 1 / total[:, :, None]
         return odds, least, np.log(total) * heat, heat
 
-    def _measure(self, table: Table, state: Floats) -> _Point:
-        odds, least, spread, heat = self.choices(table, state)
+    def _measure(self, table: Table, state: Floats, origin: Floats) -> _Point:
+        odds, least, spread, heat = self._choices(table, state, origin)
         prices, count = state[:, :-3, None], len(state)
         limits = (table.allowed @ prices)[..., 0]
         hard = least.sum(axis=2) - limits
         error = self.rounding * (np.abs(least).sum(axis=2) + np.abs(limits))
         soft = hard - spread.sum(axis=2)
-        warmth = state[:, -2] * (1 + state[:, ORIGIN])
+        warmth = state[:, -2] * (1 + origin)
         weight = np.exp(((soft.min(axis=1)[:, None] - soft) / warmth[:, None]).clip(-50))
         value = soft.min(axis=1) - warmth * np.log(weight.sum(axis=1))
         weight /= weight.sum(axis=1, keepdims=True)
@@ -157,19 +168,32 @@ class Dual:
 def _newton(point: _Point, state: Floats) -> tuple[Floats, Floats]:
     """A damped step that keeps the prices from going negative, and the gain along its line."""
     prices, gradient = state[:, :-3], point.gradient
-    identity = np.eye(prices.shape[1])
     damping = state[:, -1:] * (1 + prices.max(axis=1, keepdims=True)) / (1 + prices) ** 2
     damping += 1e-10 * np.abs(point.hessian.diagonal(axis1=1, axis2=2))
-    curvature = point.hessian + damping[:, None] * identity
-    zeroed = (prices == 0) & (gradient <= 0)
-    for _ in range(4):
-        system = np.where(zeroed[..., None], identity, curvature)
-        step = np.linalg.solve(system, np.where(zeroed, -prices, gradient)[..., None])[..., 0]
-        if not (negative := ~zeroed & (prices + step < 0)).any():
-            break
-        zeroed |= negative
-    step = np.where(zeroed, -prices, step).clip(-prices, 8 * (1 + prices))
-    step = np.minimum(step, 1e30 - prices)
+    step = _summit(gradient, point.hessian + damping[:, None] * np.eye(prices.shape[1]), prices)
+    longest = np.where(prices < 1e30, 8 * (1 + prices), 1)
+    step = np.maximum(step / (step / longest).max(axis=1, keepdims=True).clip(1), -prices)
     slope = (gradient * step).sum(axis=1)
     bend = np.abs((step[:, None] @ point.hessian @ step[..., None])[:, 0, 0])
     return step, slope * slope / (2 * bend + 1e-6 * np.abs(slope) + 1e-200)
+
+
+def _summit(gradient: Floats, curvature: Floats, prices: Floats) -> Floats:
+    """Climb each concave quadratic by the active-set method, holding prices that reach 0 there."""
+    identity, step = np.eye(prices.shape[1]), np.zeros(prices.shape)
+    held = (prices == 0) & (gradient <= 0)
+    for _ in range(prices.shape[1]):
+        system = np.where(held[..., None], identity, curvature)
+        target = np.linalg.solve(system, np.where(held, -prices, gradient)[..., None])[..., 0]
+        crosses = ~held & (prices + target < 0)
+        reach = np.divide(prices + step, step - target, out=np.ones(step.shape), where=crosses)
+        along = reach.min(axis=1, keepdims=True)
+        stopped = crosses & (reach == along)
+        step = np.where(
+            held | stopped, -prices, np.maximum(step + along * (target - step), -prices)
+        )
+        freed = held & (along == 1) & (gradient > (curvature @ step[..., None])[..., 0])
+        if not (stopped | freed).any():
+            break
+        held ^= stopped | freed
+    return step

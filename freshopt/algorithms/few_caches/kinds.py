@@ -8,7 +8,7 @@ with the square of the grid's step.
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,11 +60,11 @@ class Kinds(NamedTuple):
         age = _Axis.of(self.least_miss, 2 * steps)
         room = np.unique([] if capacities is None else capacities)
         too_small = np.searchsorted(room, self.bulk)
-        places = [*(axis.below for axis in (*axes, age)), too_small, sized]
+        places: list[Any] = [*(axis.below for axis in (*axes, age)), too_small, sized]
         shape = [*(len(axis.points) for axis in (*axes, age)), len(room) + 1, 2]
         if math.prod(shape) > 2**62:
             return self
-        cells, cell = np.unique(np.ravel_multi_index(places, shape), return_inverse=True)
+        cells, cell = np.unique(np.ravel_multi_index(np.array(places), shape), return_inverse=True)
         keys, parts = [], []
         for sides in itertools.product(*(range(1 + axis.upper.any()) for axis in axes)):
             part = weight.copy()
@@ -80,7 +80,7 @@ class Kinds(NamedTuple):
         *where, outgrown, sized_point = np.unravel_index(points, shape)
         a, rate, fetch, least = (x.points[i] for x, i in zip((*axes, age), where, strict=True))
         bulk = np.append(0.0, np.nextafter(room, np.inf))[outgrown]
-        a, rate, size = a * weight, rate * weight, sized_point * weight
+        a, rate, size = a * weight, rate * weight, np.where(sized_point, weight, 0.0)
         return Kinds(a, fetch * rate, rate, size, least, bulk, steps)
 
 

@@ -26,6 +26,10 @@ _MOST_BRANCHED, _MOST_SEARCHED, _MOST_UNEQUAL = 6, 8, 64
 _SMALL_ITEMS = 100
 #: With this few possible copies the tree gives up after some seconds' work, as a MILP does well.
 _TINY_COPIES, _TINY_EFFORT = 32, 1e7
+#: The gap to which a split is solved when it is only being sized up.
+_ROUGH_GAP = 1e-3
+#: How many kinds of item the search starts with.
+_FIRST_KINDS = 200
 #: Local search starts from shares that fall by each of these ratios.
 _RATIOS = np.array([0.02, 0.3, 0.55, 0.75, 0.9])
 
@@ -42,15 +46,15 @@ def solve(search: Search) -> None:
     if not search.finished:
         _search(search, unlimited_best)
     for split, bound in rivals:
-        # They were solved only to the gap, so a close one could still be a hair better.
+        # They were solved only roughly, so a close one could still be a little better.
         if bound < search.cost * (1 - 1e-9) and search.remaining:
-            attempt(search, split, gap=1e-9, part=1 / 8, to_win=True)
+            attempt(search, split, gap=1e-9, part=1 / 12, to_win=True)
 
 
 def _search(search: Search, unlimited_best: Floats) -> None:
     budget, caches = Budget(search), search.problem.caches
-    kinds, most = budget.rough(), caches.usable_counts[-1]
-    search.prove(pooled.bound(budget, kinds), "search-tree")
+    kinds, most = budget.rough(_FIRST_KINDS), caches.usable_counts[-1]
+    search.prove(pooled.bound(budget), "search-tree")
     for count in _searched_counts(caches):
         if not search.finished:
             _search_locally(search, Priced(budget, kinds, count), unlimited_best)
@@ -66,6 +70,11 @@ def _branch(search: Search, priced: Priced) -> None:
     tiny = items * priced.count <= _TINY_COPIES
     effort = _TINY_EFFORT if tiny else math.inf
     by_copies = items <= _SMALL_ITEMS and bool(SHARED & set(search.problem.active_limits))
+    if search.policy is None and not tiny:
+        # Whether any policy exists is settled sooner by minimising the origin rate.
+        PricedRelaxation(search, priced).explore(_TINY_EFFORT)
+        if search.policy is None or search.finished:
+            return
     if not (tiny and by_copies):
         PricedRelaxation(search, priced).explore(effort)
     if by_copies and not search.finished:
@@ -128,7 +137,7 @@ def _try_rivals(search: Search, unlimited_best: Floats) -> list[tuple[Floats, fl
         splits.append(padded(unlimited_best, len(caches.capacity)))
     for split in np.unique(splits, axis=0):
         if search.remaining:
-            inner = attempt(search, split, gap=search.target_gap, part=1 / 6, to_win=True)
+            inner = attempt(search, split, gap=_ROUGH_GAP, part=1 / 8, to_win=True)
             rivals.append((split, inner.bound))
     return rivals
 
@@ -143,7 +152,7 @@ def _searched_counts(caches: Caches) -> range:
 def _search_locally(search: Search, priced: Priced, unlimited_best: Floats) -> None:
     """Descend on the Lagrangian estimate of the cost, and solve at the best split found."""
     caches, count = search.problem.caches, priced.count
-    weights = _RATIOS[:, None] ** np.arange(count)
+    weights = _RATIOS[:, None] ** np.arange(count, dtype=float)
     if len(unlimited_best) == count:
         weights = np.vstack([weights, unlimited_best])
     splits, costs = descent.descend(search, priced, within_bounds(weights, *caches.share_bounds), 3)
@@ -159,12 +168,12 @@ def _try_many(search: Search) -> None:
     if count not in caches.usable_counts:
         return
     least, chosen = math.inf, None
-    for fall in (1.5, 3, 10, 100, 1000):
+    for fall in (1.5, 3.0, 10.0, 100.0, 1000.0):
         if search.finished:
             return
-        weights = np.geomspace(fall, 1, count)
+        weights = fall ** np.linspace(1, 0, count)
         split = placed(caches, within_bounds(weights, *caches.share_bounds))
-        cost = attempt(search, split, gap=max(search.target_gap, 1e-3), part=1 / 10).cost
+        cost = attempt(search, split, gap=_ROUGH_GAP, part=1 / 10).cost
         if cost > least:
             break
         least, chosen = cost, split

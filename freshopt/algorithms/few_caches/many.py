@@ -7,36 +7,48 @@ caches reach any gap that can be asked for, unless the share bounds forbid it.
 import numpy as np
 
 from freshopt.algorithms.few_caches.boxes import within_bounds
+from freshopt.algorithms.few_caches.descent import descend
 from freshopt.algorithms.few_caches.ranking import Ranking
-from freshopt.algorithms.few_caches.trials import attempt
+from freshopt.algorithms.few_caches.trials import attempt, placed
 from freshopt.core.caches import Caches
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats
 from freshopt.theory import proposition4
 
+#: The most caches whose shares are improved by local search.
+_MOST_POLISHED = 16
 #: How many more caches to try than the share bounds need.
 _SPARE = (15, 23, 31, 47, 63, 127, 255)
 
 
 def offer_splits(search: Search, ranking: Ranking) -> None:
-    """Offer splits over more and more caches until the gap closes, and an equal split."""
+    """Offer an equal split, and splits over more and more caches until the gap closes."""
     caches = search.problem.caches
     fewest, most = caches.usable_counts[0], caches.usable_counts[-1]
-
-    def offer(split: Floats) -> None:
-        attempt(search, split, gap=search.target_gap / 100, part=1 / 3, to_win=True)
-
     if not len(ranking.best):
-        return offer(np.full(fewest, 1 / fewest))
-    if search.policy is not None and not caches.min_share:
-        split = search.policy.split
-        halves = split[-1] * 0.5 ** np.arange(1, min(most, 16) - len(split) + 1)
-        offer(np.concatenate([split[:-1], halves, halves[-1:]]) if len(halves) else split)
+        return _offer(search, np.full(fewest, 1 / fewest))
+    if fewest < (count := min(most, _MOST_POLISHED)):
+        starts = [_falling(caches, count, ranking.best[0])]
+        if search.policy is not None and not caches.min_share:
+            starts.append(_divided(search.policy.split, count))
+        splits, costs = descend(search, ranking, np.array(starts), 4)
+        _offer(search, splits[costs.argmin()])
+    if proposition4.optimal_cost(search.problem, most) < search.cost:
+        _offer(search, np.full(most, 1 / most))
     for count in sorted({min(fewest + spare, most) for spare in _SPARE}):
         if not search.finished:
-            offer(_falling(caches, count, ranking.best[0]))
-    if proposition4.optimal_cost(search.problem, most) < search.cost:
-        offer(np.full(most, 1 / most))
+            _offer(search, _falling(caches, count, ranking.best[0]))
+
+
+def _offer(search: Search, shares: Floats) -> None:
+    split = placed(search.problem.caches, shares)
+    attempt(search, split, gap=search.target_gap / 100, part=1 / 3, to_win=True)
+
+
+def _divided(split: Floats, count: int) -> Floats:
+    """A split whose last share is halved until there are ``count``; it can only cost less."""
+    halves = split[-1] * 0.5 ** np.arange(1, count - len(split) + 1)
+    return np.concatenate([split[:-1], halves, halves[-1:] if len(halves) else split[-1:]])
 
 
 def _falling(caches: Caches, count: int, smallest: float) -> Floats:

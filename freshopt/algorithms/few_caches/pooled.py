@@ -9,17 +9,18 @@ import numpy as np
 
 from freshopt.algorithms.few_caches.budget import Budget, Scaled
 from freshopt.algorithms.few_caches.dual import SETTINGS, Table
-from freshopt.algorithms.few_caches.kinds import Kinds
 from freshopt.core.cost import item_cost
 from freshopt.core.validate import Floats
 from freshopt.theory.theorem1 import best_miss
 
 #: The miss shares on offer while the prices are found. The bound is then taken over all of them.
 _MENU = np.append(np.linspace(0, 1, 101) ** 2, np.geomspace(1e-12, 1e-3, 28))
+_MOST_KINDS = 2000
 
 
-def bound(budget: Budget, kinds: Kinds) -> float:
-    """The bound at the prices that are best for ``kinds``; infinite if no policy exists."""
+def bound(budget: Budget) -> float:
+    """The bound, which is infinite if it shows that no policy exists."""
+    kinds = budget.rough(_MOST_KINDS)
     rough = Scaled(budget, kinds)
     high = budget.problem.caches.share_bounds[1]
     roomiest = budget.capacity

@@ -81,7 +81,7 @@ class Priced(Scaled):
 
     def odds(self, splits: Floats, state: Floats, copies: Ints | None = None) -> Floats:
         """How likely each kind is to choose each set of caches, by split, set and kind."""
-        return self.dual.choices(self._point_table(splits, copies), state)[0][:, 0]
+        return self.dual.odds(self._point_table(splits, copies), state)[:, 0]
 
     def costs(self, splits: Floats) -> Floats:
         """An estimate of the cost of each split, for local search."""

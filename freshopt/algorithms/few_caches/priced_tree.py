@@ -37,7 +37,7 @@ class PricedRelaxation:
         self.floor, self.misses, self.round = math.inf, 0, 0
 
     def explore(self, effort: float = math.inf) -> None:
-        """Search all splits, or until about ``effort`` entries of tables have been worked through."""
+        """Search all splits, or stop after about ``effort`` entries of tables of choices."""
         roots = tree.Nodes.roots(self.splits, self.priced.start, self.copies)
         tree.explore(self.search, self, roots, effort / (self._cells + _OVERHEAD))
 

@@ -93,17 +93,16 @@ class Ranking:
         box, gap = np.nonzero(first < last)
         left = np.maximum.accumulate(miss, axis=1)[box, gap]
         right = np.minimum.accumulate(miss[:, ::-1], axis=1)[:, ::-1][box, gap + 1]
-        below, above, start, stop = (x[box, gap, None] for x in (below, above, first, last))
+        below, above = below[box, gap, None], above[box, gap, None]
+        start, stop = first[box, gap, None], last[box, gap, None]
         left_age, right_age = (2 - left / below) / below - 1, (2 - right / above) / above - 1
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             even = np.sqrt((right - left) / (left_age - right_age))
         middle = np.searchsorted(self.best, even).clip(start, stop)
-        costs = sum(
-            np.minimum(self._line(*part, left, left_age), self._line(*part, right, right_age))
-            for part in ((start, middle), (middle, stop))
-        )
         totals = np.repeat(self._outside(first, last)[:, None], corners.shape[1], axis=1)
-        np.add.at(totals, box, costs)
+        for one, other in ((start, middle), (middle, stop)):
+            costs = self._line(one, other, left, left_age), self._line(one, other, right, right_age)
+            np.add.at(totals, box, np.minimum(*costs))
         return least_mixture(totals - self.rounding * np.abs(totals), boxes.overshoot(corners))
 
     def uncertainty(self, boxes: Boxes) -> Floats:

@@ -77,6 +77,7 @@ def _best_shares(problem: Problem, start: Floats, sets: Bools, row: Ints) -> Flo
     np.maximum.at(least, row, problem.least_miss / (1 - LIMIT_TOLERANCE / 2))
     least = np.maximum(least * cached, np.where(a > 0, 1e-3 * lacking.sum(axis=1), 0))
     low, high = problem.caches.share_bounds
+    rows: list[tuple[Floats, Floats | float]]
     rows = [(lacking, least), (np.diag(start), low), (-np.diag(start), -high)]
     if problem.limits.origin_rate is not None:
         rates = np.bincount(row, problem.items.request_rate)

@@ -47,7 +47,7 @@ class Nodes(NamedTuple):
 
     def take(self, rows: Ints | Bools | slice) -> "Nodes":
         """Some of the nodes."""
-        return Nodes(*(part[rows] for part in self))
+        return Nodes._make(part[rows] for part in self)
 
     def halved(self, splits: Splits, worth: Floats) -> "Nodes":
         """The halves of each node, across its share of most ``worth``."""

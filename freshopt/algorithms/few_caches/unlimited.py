@@ -23,15 +23,13 @@ def solve(search: Search) -> None:
     search.prove(ranking.ideal, "certificate")
     if _theorem_fits(search, ranking):
         return
+    if most > _MOST_BRANCHED:
+        search.prove(many.bound(caches, ranking), "search-tree")
     if len(ranking.best):
         _search_locally(search, ranking)
     if most > _MOST_SEARCHED or search.policy is None:
         many.offer_splits(search, ranking)
-    if search.finished:
-        return
-    if most > _MOST_BRANCHED:
-        search.prove(many.bound(caches, ranking), "search-tree")
-    else:
+    if most <= _MOST_BRANCHED and not search.finished:
         relaxation = _Relaxation(search, ranking)
         tree.explore(search, relaxation, tree.Nodes.roots(relaxation.splits, np.zeros(0)))
 
@@ -51,6 +49,8 @@ def _search_locally(search: Search, ranking: Ranking) -> None:
     counts = range(caches.usable_counts[0], min(caches.usable_counts[-1], _MOST_SEARCHED) + 1)
     leader, least = None, np.inf
     for count in reversed(counts if caches.min_share else counts[-1:]):
+        if leader is not None and not search.remaining:
+            break
         found = descent.generations(search, ranking, count)
         if (cost := _polish(search, ranking, next(found))) < least:
             leader, least = found, cost
