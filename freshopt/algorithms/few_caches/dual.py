@@ -114,7 +114,7 @@ class Dual:
     def _choices(self, table: Table, state: Floats, origin: Floats) -> tuple[Floats, ...]:
         """The odds; and each kind's least cost, how far smoothing lowers it, and its temperature.
 
-        Temperatures grow with ``origin``, an origin price that stays still while prices are compared.
+        Temperatures grow with ``origin``, an origin price that is held still during a search.
         """
         prices = state[:, None, :-3, None]
         charges = np.concatenate(
