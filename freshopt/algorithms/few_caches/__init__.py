@@ -11,6 +11,7 @@ import numpy as np
 
 from freshopt.algorithms.few_caches import unlimited
 from freshopt.algorithms.few_caches.trials import attempt, placed
+from freshopt.core.policy import Policy
 from freshopt.core.search import Search
 
 __all__ = ["solve"]
@@ -20,14 +21,19 @@ def solve(search: Search) -> None:
     """Find the best split and placement, and prove a bound."""
     caches = search.problem.caches
     (low, high), counts = caches.share_bounds, caches.usable_counts
-    if len(counts) == 1 and (high * counts[0] <= 1 or low * counts[0] >= 1):
-        _solve_only_split(search, counts[0])
-    elif search.problem.active_limits:
-        from freshopt.algorithms.few_caches import limited  # loads SciPy
+    try:
+        if len(counts) == 1 and (high * counts[0] <= 1 or low * counts[0] >= 1):
+            _solve_only_split(search, counts[0])
+        elif search.problem.active_limits:
+            from freshopt.algorithms.few_caches import limited  # loads SciPy
 
-        limited.solve(search)
-    else:
-        unlimited.solve(search)
+            limited.solve(search)
+        else:
+            unlimited.solve(search)
+    finally:
+        if search.policy is None:
+            split = placed(caches, np.full(counts[0], 1 / counts[0]))
+            search.offer(Policy.empty(split, len(search.problem.items)))
 
 
 def _solve_only_split(search: Search, count: int) -> None:

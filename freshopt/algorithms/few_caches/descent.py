@@ -64,7 +64,7 @@ def _fresh(ranking: Ranking, rng: np.random.Generator, size: int, count: int) ->
     """Weights that roughly halve, fall evenly to the least t, or are Theorem 1's for some items."""
     rank = np.arange(count)
     halving = rng.uniform(0.48, 0.62, (size, 1)) ** rank * rng.lognormal(0, 0.03, (size, count))
-    halving[0] = 0.5**rank
+    halving[0], halving[-1] = 0.5**rank, 1
     falling = ranking.typical(rng.random((size, 1)) / count) ** (rank / max(count - 1, 1))
     nested = np.diff(np.sort(ranking.typical(rng.random((size, count - 1)))), prepend=0, append=1)
     kind = np.arange(size)[:, None] % 4

@@ -130,7 +130,7 @@ def _try_rivals(search: Search, unlimited_best: Floats) -> list[tuple[Floats, fl
     most = caches.usable_counts[-1]
     equal = placed(caches, np.full(most, 1 / most))
     inner = attempt(search, equal, gap=search.target_gap, part=1 / 6)
-    if most == caches.count and inner.gap <= search.target_gap:
+    if most == caches.count and inner.gap <= _ROUGH_GAP:
         search.references["equal_split"] = inner.cost
     rivals, splits = [(equal, inner.bound)], [placed(caches, unlimited_best)]
     if isinstance(caches.capacity, tuple):

@@ -232,3 +232,10 @@ def test_ctrl_c_keeps_the_best_policy(capacity):
     solution = solve(zipf(count=4, capacity=capacity), progress=interrupt)
     assert solution.interrupted
     assert solution.cost <= heard[0].cost
+
+
+@pytest.mark.parametrize(
+    "caches", [{}, {"capacity": 10}, {"capacity": [1, 2, 3], "max_share": 0.5}]
+)
+def test_there_is_a_policy_however_short_the_time(caches):
+    assert solve(zipf(count=3, **caches), time_limit=1e-9).status == "feasible"
