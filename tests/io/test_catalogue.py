@@ -171,7 +171,7 @@ def test_a_question_names_the_option_that_settles_it(read, content, message, opt
         (CLEAN, {"encoding": "zlib"}, "not a text encoding"),
         (CLEAN, {"encoding": "ascii"}, "not ascii text at byte 24"),
         (CLEAN.encode() + b"caf\xe9,1,1\n", {}, "not utf-8 text"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "cut short"),
         (zstandard.compress(CLEAN.encode())[:-2], {}, "cut short"),
         (b"\xd0\xcf\x11\xe0\0", {}, "xls workbook"),
     ],
