@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from harness import report, timed
+from harness import in_child, report, timed
 
 import freshopt as fo
 
@@ -50,11 +50,17 @@ def loading(folder: Path) -> None:
     report("The same with semicolons and decimal commas", "", f"{seconds:.2f} s", None)
 
 
+def first_load(path: Path) -> float:
+    read = fo.read_catalogue  # imports
+    return timed(read, path)[1]
+
+
 def scaling(folder: Path) -> None:
+    """Each load has a new process: in a warm one, only the small sizes would find memory ready."""
     path, seconds = folder / "catalogue.csv", {}
     for rows in (ROWS // 10, ROWS, ROWS * 10):
         catalogue(rows).write_csv(path)
-        seconds[rows] = best_seconds(fo.read_catalogue, path)
+        seconds[rows] = min(in_child(first_load, path)[0] for _ in range(5))
         if smaller := seconds.get(rows // 10):
             report(
                 f"Load {rows:,} rows against {rows // 10:,}",

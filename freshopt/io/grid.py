@@ -24,8 +24,8 @@ class Cells(NamedTuple):
     def of(cls, values: pl.Series) -> "Cells":
         """The cells of a series of text or of numbers."""
         if values.dtype == pl.String:
-            return cls(values, pl.repeat(None, len(values), dtype=pl.Float64, eager=True))
-        return cls(pl.repeat(None, len(values), dtype=pl.String, eager=True), values)
+            return cls(values, pl.Series(dtype=pl.Float64).clear(len(values)))
+        return cls(pl.Series(dtype=pl.String).clear(len(values)), values)
 
 
 @dataclass(frozen=True)

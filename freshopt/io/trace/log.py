@@ -27,6 +27,8 @@ _REMEDIES = {
     "count": f"Give a whole number from 0 to {MAX_COUNT:,}; or --count none if a row is one event.",
     "size": "Give a size that is not negative, or --size none.",
 }
+#: Each part of a log, as it was found and as the rows that matter.
+_Blocks = Generator[tuple[Grid, pl.DataFrame], None, None]
 
 
 class Log:
@@ -69,13 +71,9 @@ class Log:
         The columns are ``key``, ``write``, ``count`` and, if the log has them, ``time`` (in
         seconds from the first row) and ``size``.
         """
-        indexes = None
         try:
-            with closing(_read_ahead(grids(self._source, self._options))) as source:
-                for grid in source:
-                    indexes = indexes or find_columns(grid, self._options)
-                    self.columns = {role: grid.header[k].strip() for role, k in indexes.items()}
-                    rows = self._rows(grid, indexes)
+            with closing(_read_ahead(self._blocks())) as source:
+                for grid, rows in source:
                     if len(rows) and len(events := self._events(rows, grid)):
                         yield events
                     if self._progress:
@@ -84,6 +82,15 @@ class Log:
             raise as_flags(error) from None
         if not self.total("reads") + self.total("writes"):
             raise InputError(f"{self.place} has no reads or writes. Give a row for each event.")
+
+    def _blocks(self) -> _Blocks:
+        indexes = None
+        with closing(grids(self._source, self._options)) as source:
+            for grid in source:
+                if indexes is None:
+                    indexes = find_columns(grid, self._options)
+                    self.columns = {role: grid.header[k].strip() for role, k in indexes.items()}
+                yield grid, self._rows(grid, indexes)
 
     def _rows(self, grid: Grid, indexes: dict[str, int]) -> pl.DataFrame:
         """The cells that matter, less empty rows and the headers of logs that were joined."""
@@ -181,13 +188,13 @@ class Log:
         return f"{self.place}, row {row}, column {shown(self.columns[role])}, is {holds}"
 
 
-def _read_ahead(source: Generator[Grid, None, None]) -> Generator[Grid, None, None]:
-    """The same grids, each unpacked and cut up on another core while the last is in use."""
+def _read_ahead(source: _Blocks) -> _Blocks:
+    """The same blocks, each unpacked and cut up on another core while the last is in use."""
     with closing(source), ThreadPoolExecutor(1) as reader:
         coming = reader.submit(next, source, None)
-        while (grid := coming.result()) is not None:
+        while (block := coming.result()) is not None:
             coming = reader.submit(next, source, None)
-            yield grid
+            yield block
 
 
 def _values(cells: Cells, role: str) -> pl.Series:
