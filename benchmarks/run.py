@@ -4,11 +4,21 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("paper", "capacities", "few_caches", "evidence", "simulate", "catalogue", "fit", "sweep")
+TITLES = {
+    "paper": "The paper's problems",
+    "capacities": "Capacities",
+    "few_caches": "Few caches",
+    "evidence": "Audit and check",
+    "simulate": "Simulation",
+    "catalogue": "Catalogues and solution files",
+    "fit": "Logs",
+    "sweep": "Sweeps",
+}
+HEADER = "| Work | Target | Measured | |\n| --- | --- | --- | --- |"
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or NAMES:
-        print(
-            f"\n## {name}\n\n| Work | Target | Measured | |\n| --- | --- | --- | --- |", flush=True
-        )
+    if unknown := [name for name in sys.argv[1:] if name not in TITLES]:
+        sys.exit(f"There is no benchmark {unknown[0]!r}. The choices are: {', '.join(TITLES)}.")
+    for name in sys.argv[1:] or TITLES:
+        print(f"\n## {TITLES[name]}\n\n{HEADER}", flush=True)
         subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)
