@@ -5,33 +5,32 @@ from dataclasses import replace
 
 import numpy as np
 
+from freshopt.core.caches import Caches
 from freshopt.core.items import Items
 from freshopt.core.policy import Policy
 from freshopt.core.search import Search
+from freshopt.core.validate import Floats
 from freshopt.formulations import choose
 from freshopt.formulations.selection import Selection, separable
 
 #: Under an origin limit, how many items that are not worth caching the first model holds.
 FIRST_EXTRA = 256
+#: With more items, the model of a chosen split may find no good policy in time.
+_FEW_ITEMS = 20
+#: The most caches in the split that is tried first.
+_MOST_HALVED = 6
 
 
 def solve(search: Search) -> None:
     """Build the model and solve it, with more items for as long as an origin limit needs them."""
     problem = search.problem
-    count = problem.caches.usable_counts[-1] if problem.kind == "few" else problem.caches.count
     if problem.kind == "given" and separable(problem):
-        selection = Selection.reduce(problem, 2 + (count or 0), merge=True)
+        selection = Selection.reduce(problem, 2 + len(problem.caches.shares), merge=True)
         if len(selection.item) > 1 and not choose.lists_sets(problem, len(selection.item)):
             _item_by_item(search, selection)
             return
-    search.offer(
-        Policy.empty(
-            np.full(count or 1, 1 / (count or 1))
-            if problem.kind == "few"
-            else problem.caches.shares,
-            len(problem.items),
-        )
-    )
+    shares = _first_split(problem.caches) if problem.kind == "few" else problem.caches.shares
+    search.offer(Policy.empty(shares, len(problem.items)))
     extra = FIRST_EXTRA
     while True:
         try:
@@ -42,11 +41,36 @@ def solve(search: Search) -> None:
             return
         from freshopt.solvers.cut_loop import CutLoop
 
+        if problem.kind == "few" and extra == FIRST_EXTRA and len(form.count) > _FEW_ITEMS:
+            _solve_at(search, shares)
         loop = CutLoop(search, form)
         loop.run()
         if search.finished or not loop.spills():
             return
         extra *= 4
+
+
+def _first_split(caches: Caches) -> Floats:
+    """Halving shares, whose sums are evenly spread; or equal ones, if the bounds need that."""
+    count, (low, high) = caches.usable_counts[-1], caches.share_bounds
+    shares = 0.5 ** np.arange(min(count, _MOST_HALVED))
+    shares /= shares.sum()
+    if not low <= shares[-1] <= shares[0] <= high:
+        shares = np.full(count, 1 / count)
+    unused = len(caches.capacity) - len(shares) if isinstance(caches.capacity, tuple) else 0
+    return np.pad(shares, (0, unused))
+
+
+def _solve_at(search: Search, shares: Floats) -> None:
+    """Offer the best policy for one split, whose model is far easier than that of all splits."""
+    caches = Caches(shares, capacity=search.problem.caches.capacity)
+    given = replace(search.problem, caches=caches)
+    inner = search.inner(given, gap=1e-3, time_limit=search.remaining / 3)
+    try:
+        solve(inner)
+    finally:
+        if inner.policy is not None:
+            search.offer(inner.policy)
 
 
 def _item_by_item(search: Search, selection: Selection) -> None:

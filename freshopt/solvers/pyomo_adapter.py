@@ -5,6 +5,7 @@ and lets Ctrl-C keep the best point. Other solvers get the model through Pyomo.
 """
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -80,6 +81,7 @@ def the_objective(model: Any) -> Any:
 
 
 def _by_highs(model: Any, request: Request, watch: Callable[[Outcome], object] | None) -> Outcome:
+    deadline = time.monotonic() + request.seconds  # compiling a large model takes seconds
     try:
         form = LinearStandardFormCompiler().write(model, **_MIXED_FORM)
     except (ValueError, InvalidExpressionError) as error:
@@ -115,7 +117,7 @@ def _by_highs(model: Any, request: Request, watch: Callable[[Outcome], object] |
     outcome = core_first.solve(
         program,
         unit=request.unit,
-        seconds=request.seconds,
+        seconds=max(deadline - time.monotonic(), 0.0),
         gap=request.gap,
         good_enough=request.good_enough,
         presolve=request.presolve,
