@@ -15,6 +15,7 @@ import numpy as np
 
 from freshopt.checks.intervals import Interval, exact, integers, quotients
 from freshopt.checks.lagrangian import MOST_CACHES, PRICED, Bound, lower_bound, weights
+from freshopt.checks.rivals import rivals
 from freshopt.core import validate
 from freshopt.core.display import Block, Report, Table
 from freshopt.core.errors import InputError
@@ -107,10 +108,29 @@ def _policy_findings(solution: Solution, stored: Mapping[str, Any]) -> Iterator[
         if solution.cost is not None:
             yield Finding("cost", "failed", f"stored {solution.cost!r}, but there is no policy")
         return
-    count, width = problem.caches.count or len(policy.split), len(policy.split)
-    if width > count or (width < count and problem.kind != "few"):
-        yield Finding("split", "failed", f"the policy has {width:,} caches, the problem {count:,}")
+    if not _width_fits(problem, policy):
+        evidence = (
+            f"the policy has {len(policy.split):,} caches, the problem {problem.caches.count:,}"
+        )
+        yield Finding("split", "failed", evidence)
         return
+    figures, limits = _recomputed(problem, policy)
+    yield from limits
+    if solution.extra_cost and not solution.custom:
+        yield Finding("extra_cost", "failed", "only a user's own model can add to the cost")
+    elif solution.extra_cost:
+        yield Finding("extra_cost", "unproven", "the terms of your model are not in the file")
+    yield _figure("cost", solution.cost, figures.pop("cost"), solution.extra_cost)
+    yield from (_figure(key, stored[key], figures[key]) for key in figures if key in stored)
+
+
+def _width_fits(problem: Problem, policy: Policy) -> bool:
+    count, width = problem.caches.count or len(policy.split), len(policy.split)
+    return width == count or (width < count and problem.kind == "few")
+
+
+def _recomputed(problem: Problem, policy: Policy) -> tuple[dict[str, Interval], list[Finding]]:
+    """A policy's figures, and whether it keeps each limit."""
     item, start, stop = policy.runs
     units, _ = integers(policy.split)
     before, held = np.append(0, units).cumsum(), np.zeros(len(problem.items), object)
@@ -119,33 +139,28 @@ def _policy_findings(solution: Solution, stored: Mapping[str, Any]) -> Iterator[
     requests, (a, b) = exact(problem.items.request_rate), weights(problem)
     origin, fetch, age = (requests * miss).sum(), (b * miss).sum(), (a * hit / miss).sum()
 
-    yield from _split_findings(problem, quotients(units, before[-1]))
+    limits = list(_split_findings(problem, quotients(units, before[-1])))
     for name, allowed in problem.active_limits.items():
         if name == "mean_age":
             updates = exact(np.where(held > 0, problem.items.update_rate, 0.0))
-            yield _limit(name, updates / (requests * miss), allowed, "item")
+            limits.append(_limit(name, updates / (requests * miss), allowed, "item"))
         elif name == "capacity":
-            yield _limit(name, _loads(problem, policy), allowed[:width], "cache")
+            limits.append(_limit(name, _loads(problem, policy), allowed[: len(units)], "cache"))
         elif name == "storage":
-            yield _limit(name, _loads(problem, policy).sum(), allowed)
+            limits.append(_limit(name, _loads(problem, policy).sum(), allowed))
         elif name == "origin_rate":
-            yield _limit(name, origin, allowed)
+            limits.append(_limit(name, origin, allowed))
         else:
-            yield Finding(f"{name} limit", "unproven", "the check does not know this limit")
-
-    if solution.extra_cost and not solution.custom:
-        yield Finding("extra_cost", "failed", "only a user's own model can add to the cost")
-    elif solution.extra_cost:
-        yield Finding("extra_cost", "unproven", "the terms of your model are not in the file")
-    yield _figure("cost", solution.cost, fetch + age, solution.extra_cost)
+            limits.append(Finding(f"{name} limit", "unproven", "the check does not know it"))
     figures = {
+        "cost": fetch + age,
         "fetch_cost": fetch,
         "age_cost": age,
         "hit_ratio": (requests * hit).sum() / requests.sum(),
         "origin_rate": origin,
         "occupancy": exact((stop - start).sum(dtype=np.int64)),
     }
-    yield from (_figure(key, stored[key], figures[key]) for key in figures if key in stored)
+    return figures, limits
 
 
 def _split_findings(problem: Problem, split: Interval) -> Iterator[Finding]:
@@ -237,6 +252,8 @@ def _bound_finding(solution: Solution, claimed: float, bound: Bound) -> Finding:
         verdict, why = "proven", f"That does without {rests_on}." if rests_on else ""
     elif not bound.relaxed and set(problem.active_limits) <= {"mean_age"}:
         verdict, why = "failed", "No limit is shared among items, so a policy costs just that."
+    elif (cheaper := _rival_cost(solution)) < claimed * (1 - ALLOWANCE):
+        verdict, why = "failed", f"Another policy keeps every limit and costs {cheaper:.14g}."
     elif bound.relaxed and problem.kind == "given":
         why = (
             f"That allows any hit ratio: sets of caches are tried for up to {MOST_CACHES} caches, "
@@ -250,6 +267,16 @@ def _bound_finding(solution: Solution, claimed: float, bound: Bound) -> Finding:
         verdict, why = "failed", "The stored prices are not a certificate of the claim."
     evidence = f"stored {claimed:.14g}; the check proves {bound.value:.14g}. {why}"
     return Finding("lower_bound", verdict, evidence.rstrip(". "))
+
+
+def _rival_cost(solution: Solution) -> float:
+    """At least the cost of the cheapest of a few simple policies that keep the limits."""
+    problem, policy, least = solution.problem, solution.policy, math.inf
+    for rival in rivals(problem, policy if policy and _width_fits(problem, policy) else None):
+        figures, limits = _recomputed(problem, rival)
+        if all(finding.verdict == "proven" for finding in limits):
+            least = min(least, float(figures["cost"].hi))
+    return least
 
 
 def _gap_and_status(solution: Solution, proven: float | None) -> Iterator[Finding]:

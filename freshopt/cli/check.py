@@ -14,6 +14,9 @@ def command(
     solution: Annotated[
         Path, typer.Argument(metavar="SOLUTION", help="A file written by 'solve -o'.")
     ],
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with status 1 unless every claim is proven.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Recheck a saved solution in exact arithmetic, with no solver.
@@ -28,5 +31,5 @@ def command(
         print_json(report.to_dict())
     else:
         print_report(report)
-    if not report:
+    if not report or (strict and report.verdict != "proven"):
         raise typer.Exit(Exit.FAILED)

@@ -139,6 +139,21 @@ def test_a_bound_on_trust_is_unproven_and_the_weaker_one_is_reported(priced, pro
     assert fo.check(replace(priced, proof=proof)).verdict == "proven"
 
 
+@pytest.mark.parametrize("proof", ["search-tree", "solver"])
+@pytest.mark.parametrize("caches", [fo.Caches(SPLIT, capacity=2), fo.Caches(count=3)])
+@pytest.mark.parametrize("placement", [[[], [], [], []], [[0], [], [], []], [[0], [0], [1], [1]]])
+def test_a_bound_on_trust_fails_if_changing_one_copy_beats_it(proof, caches, placement):
+    forged = claimed(problem(caches), placement, None, proof)
+    assert verdicts(forged, "failed") == {"lower_bound"}
+    assert "Another policy" in repr(fo.check(forged))
+
+
+def test_a_bound_with_no_policy_fails_if_caching_nothing_beats_it():
+    search = Search(problem(fo.Caches(count=3)))
+    search.prove(10.1, "solver")
+    assert verdicts(search.solution(), "failed") == {"lower_bound"}
+
+
 def test_optimal_fails_where_even_the_stored_bound_leaves_too_wide_a_gap():
     solution = claimed(problem(), [[0], [], [], []], bound=1.0)
     assert fo.check(solution).verdict == "proven"

@@ -28,6 +28,12 @@ def test_an_altered_cost_exits_1_and_is_named(cli, saved):
     assert (ran.status, ran.json["verdict"]) == (1, "failed")
 
 
+def test_strict_leaves_nothing_on_trust(cli, saved):
+    assert cli("check", saved, "--strict").status == 0
+    saved.write_text(json.dumps(json.loads(saved.read_text()) | {"custom": True}))
+    assert (cli("check", saved).status, cli("check", saved, "--strict").status) == (0, 1)
+
+
 def test_a_missing_file_exits_2(cli):
     ran = cli("check", "absent.json")
     assert ran.status == 2
