@@ -116,6 +116,12 @@ class Caches:
         return self.min_share or 0.0, 1.0 if self.max_share is None else self.max_share
 
     @property
+    def smallest_share(self) -> float:
+        """No cache that is used has less: the least share, or what the others must leave over."""
+        low, high = self.share_bounds
+        return max(low, 1 - ((self.count or MAX_CACHES) - 1) * high - 1e-12)
+
+    @property
     def usable_counts(self) -> range:
         """The numbers of caches, up to ``count``, whose shares can keep their bounds."""
         low, high = self.share_bounds

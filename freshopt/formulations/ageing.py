@@ -13,6 +13,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from freshopt.core.validate import Floats
+from freshopt.formulations.scaling import magnitude
 from freshopt.formulations.selection import Selection
 
 #: A line steeper than the tangent here is beyond what a solver's tolerances can honour.
@@ -40,7 +41,12 @@ class Envelope:
         # A copy that ages and is never refreshed costs infinitely much.
         lowest = least or model.margin
         model.miss = pyo.Var(model.N, bounds=lambda _, n: (lowest if a[n] else 0, 1), initialize=1)
-        model.ageing = pyo.Var(model.N, domain=pyo.NonNegativeReals, initialize=0)
+        # Unscaled, a steep line's two coefficients differ by so much that a solver loses the
+        # smaller, and then proves a false bound.
+        usual = magnitude(problem.a[selection.item], problem.b[selection.item]).clip(self.least)
+        self.unit = dict(zip(a, (1 / usual).tolist(), strict=True))
+        model.scaled_ageing = pyo.Var(model.N, domain=pyo.NonNegativeReals, initialize=0)
+        model.ageing = pyo.Expression(model.N, rule=lambda m, n: self.unit[n] * m.scaled_ageing[n])
         model.under_ageing = pyo.ConstraintList()
         most = max(3, min(32, 2000 // max(len(a), 1)))
         for n in self.weight:
@@ -75,7 +81,7 @@ class Envelope:
         m, added = self.model, False
         for n, weight in self.weight.items():
             miss = min(max(m.miss[n].value, self.least), 1.0)
-            if weight * (1 / miss - 1 - m.ageing[n].value) <= tolerance / len(self.weight):
+            if weight * (1 / miss - 1 - pyo.value(m.ageing[n])) <= tolerance / len(self.weight):
                 continue
             points = self.points[n]
             place = bisect.bisect(points, miss)
@@ -90,7 +96,8 @@ class Envelope:
         for n, variable in self.model.miss.items():
             variable.set_value(float(miss[n]), skip_validation=True)
             if n in self.weight and miss[n] > 0:
-                self.model.ageing[n].set_value(max(float(1 / miss[n] - 1), 0.0))
+                ageing = max(float(1 / miss[n] - 1), 0.0)
+                self.model.scaled_ageing[n].set_value(ageing / self.unit[n])
 
     def complete(self, most_lines: int) -> bool:
         """Add every secant, which makes the model exact, if there are few enough of them."""

@@ -4,7 +4,8 @@
     x[n,k] ∈ {0, 1}         x[n,k] ≤ used[k]
     miss[n] = Σ_k missed[n,k],  where missed[n,k] = share[k]·(1 − x[n,k])
 
-Because x is binary, three inequalities state that product exactly.
+Because x is binary, three inequalities state that product exactly. An item that ages is left out of
+at least one cache, or nothing would refresh it.
 """
 
 import itertools
@@ -31,7 +32,10 @@ class FewCaches(Formulation):
         m.x = pyo.Var(m.N, m.K, domain=pyo.Binary, initialize=0)
         m.missed = pyo.Var(m.N, m.K, domain=pyo.NonNegativeReals)
         m.copies = pyo.Expression(m.N, rule=lambda m, n: linear((1, m.x[n, k]) for k in m.K))
-        self.envelope = Envelope(m, self.selection)
+        self.envelope = Envelope(m, self.selection, caches.smallest_share)
+        m.refreshed = pyo.Constraint(
+            list(self.envelope.weight), rule=lambda m, n: m.copies[n] <= len(m.K) - 1
+        )
 
         m.whole_split = pyo.Constraint(expr=sum(m.share.values()) == 1)
         m.min_share = pyo.Constraint(m.K, rule=lambda m, k: m.share[k] >= low * m.used[k])

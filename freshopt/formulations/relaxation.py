@@ -15,6 +15,7 @@ import cvxpy as cp
 import numpy as np
 
 from freshopt.core.validate import Floats
+from freshopt.formulations.scaling import magnitude
 from freshopt.formulations.selection import Selection
 
 
@@ -27,6 +28,7 @@ class ConvexModel:
         cost: Lemma 1's cost.
         objective: the expression to minimise, at first ``cost``.
         origin_rate: the constraint on origin rate, divided by the limit, if there is one.
+        own: the ids of the constraints that are ours, not a user's.
     """
 
     y: Any
@@ -38,13 +40,14 @@ class ConvexModel:
     selection: Selection
     scaled: Any
     scale: Floats
+    own: frozenset[int]
 
 
 def relaxation(selection: Selection) -> ConvexModel:
     """The whole model, with the problem's limits."""
     problem, item, count = selection.problem, selection.item, selection.count
     a, b, least = problem.a[item], problem.b[item], problem.least_miss[item]
-    scale = np.maximum(_magnitude(a, b), least)
+    scale = np.maximum(magnitude(a, b), least)
     scaled = cp.Variable(len(item), name="scaled_miss")
     miss = cp.multiply(scale, scaled)
     cost = selection.other_cost + (count * b * scale) @ scaled - count @ a
@@ -59,8 +62,9 @@ def relaxation(selection: Selection) -> ConvexModel:
             objective = cost + selection.spill_price * selection.spill_rate * spill
         origin = fetches / (limit or 1.0) <= float(limit > 0)
         constraints.append(origin)
+    own = frozenset(constraint.id for constraint in constraints)
     return ConvexModel(
-        1 - miss, miss, cost, objective, constraints, origin, selection, scaled, scale
+        1 - miss, miss, cost, objective, constraints, origin, selection, scaled, scale, own
     )
 
 
@@ -69,13 +73,7 @@ def separate(a: Floats, b: Floats) -> tuple[Any, Any]:
 
     Each item's terms may then be given any weight, so all are made of order 1.
     """
-    scale = _magnitude(a, b)
+    scale = magnitude(a, b)
     scaled = cp.Variable(len(a))
     objective = cp.sum(scaled) + (a / scale / (b * scale)) @ cp.inv_pos(scaled)
     return cp.Problem(cp.Minimize(objective)), cp.multiply(scale, scaled)
-
-
-def _magnitude(a: Floats, b: Floats) -> Floats:
-    """A power of two at which an item's fetch and age terms are of one order of magnitude."""
-    exponent = (np.frexp(a)[1] - np.frexp(b)[1]) // 2
-    return np.where((a > 0) & (a < b), np.ldexp(1.0, np.minimum(exponent, 0)), 1.0)

@@ -20,7 +20,7 @@ def explain(search: Search) -> None:
         return
     if problem.kind == "few":
         _compare(search)
-    elif problem.kind != "free" and problem.limits.mean_age is not None:
+    if problem.kind != "free" and problem.limits.mean_age is not None:
         _price_age(search, problem.limits.mean_age)
 
 
@@ -44,7 +44,7 @@ def _compare(search: Search) -> None:
 
 
 def _price_age(search: Search, limit: float) -> None:
-    """With fixed shares the cost falls in steps, so solve again with the limit one higher."""
+    """With a count of caches the cost falls in steps, so solve again with the limit one higher."""
     if search.gap > search.target_gap or not search.remaining:
         return
     looser = replace(search.problem, limits=replace(search.problem.limits, mean_age=limit + 1))

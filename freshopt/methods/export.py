@@ -22,10 +22,9 @@ _FORMATS = (".lp", ".mps", ".nl")
 _MOST_LINES = 100_000
 #: How many of a component's indexes are items or caches, which files number from 1.
 _NUMBERED = {"x": 2, "holds": 2, "missed": 2, "w": 1, "beyond": 1, "copies_beyond": 1} | (
-    dict.fromkeys(["miss", "ageing", "copies", "share", "used", "one_set", "miss_share"], 1)
-    | dict.fromkeys(
-        ["capacity", "mean_age", "min_share", "max_share", "on_ageing", "over_ageing"], 1
-    )
+    dict.fromkeys(["miss", "copies", "share", "used", "one_set", "miss_share", "refreshed"], 1)
+    | dict.fromkeys(["capacity", "mean_age", "min_share", "max_share"], 1)
+    | dict.fromkeys(["scaled_ageing", "on_ageing", "over_ageing"], 1)
 )
 
 

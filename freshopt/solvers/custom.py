@@ -1,6 +1,7 @@
 """Solve a Pyomo model that a user has added to."""
 
 import math
+from itertools import filterfalse
 from typing import Any
 
 import pyomo.environ as pyo
@@ -8,7 +9,9 @@ from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from freshopt.core.errors import InputError
+from freshopt.core.evaluate import evaluate
 from freshopt.core.policy import Policy
+from freshopt.core.problem import Problem
 from freshopt.core.search import Search
 from freshopt.formulations.base import Formulation
 from freshopt.solvers import pyomo_adapter
@@ -29,6 +32,8 @@ def solve(search: Search, form: Formulation) -> None:
     if search.infeasible:
         names = ", ".join(_conflicting(search, form, loop.unit)) or "the variables that are fixed"
         search.notes.append(f"No policy satisfies all of these together: {names}.")
+    elif search.policy is None and loop.refusal:
+        search.notes.append(f"The solver's last answer was refused: {loop.refusal}")
 
 
 class _CustomLoop(CutLoop):
@@ -37,6 +42,8 @@ class _CustomLoop(CutLoop):
         self.objective = pyomo_adapter.the_objective(self.model)
         self.theirs = _users_constraints(form)
         self.best: list[tuple[Any, Any]] = []
+        #: Why the last answer was not a policy.
+        self.refusal = ""
         for name in sorted(form.own):
             rows = self.model.component(name)
             if rows is None or not all(row.active for row in rows.values()):
@@ -47,15 +54,25 @@ class _CustomLoop(CutLoop):
 
     def accept(self, policy: Policy) -> bool:
         self.form.match(policy)
-        if not all(_holds(row) for rows in self.theirs for row in rows.values() if row.active):
+        theirs = (row for rows in self.theirs for row in rows.values() if row.active)
+        if (broken := next(filterfalse(_holds, theirs), None)) is not None:
+            self.refusal = f"it keeps {broken.name} only roughly. Bring its numbers nearer to 1."
             return False
         extra = 0.0
         if self.objective.expr is not self.model.cost:
             extra = _value(self.objective.expr) - pyo.value(self.model.cost)
         kept = self.search.offer(policy, extra)
+        if not kept:
+            self.refusal = _why_refused(self.search.problem, policy)
         if self.search.policy is policy:
             self.best = [(v, v.value) for v in self.model.component_data_objects(pyo.Var)]
         return kept
+
+
+def _why_refused(problem: Problem, policy: Policy) -> str:
+    if broken := evaluate(problem, policy).broken:
+        return f"{broken[0]}. To change a limit, formulate a problem that has the new value."
+    return "an item that changes never misses, so its age has no end. Allow it some misses."
 
 
 def _users_constraints(form: Formulation) -> list[Any]:

@@ -5,24 +5,35 @@ import math
 import cvxpy as cp
 import numpy as np
 
-from freshopt.core.errors import InputError
+from freshopt.core.errors import InputError, SolverError
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats
 from freshopt.formulations.relaxation import ConvexModel
 from freshopt.formulations.staircase import staircase
-from freshopt.solvers import cvxpy_adapter
-
-#: A user's constraint holds if it is met to this fraction of the size of its sides.
-TOLERANCE = 1e-7
+from freshopt.solvers import convex_additions, cvxpy_adapter
+from freshopt.solvers.convex_additions import Row
 
 
 def solve(search: Search, model: ConvexModel) -> None:
     """Solve the model as it stands. The bound is the solver's value, less its tolerance."""
     problem = search.problem
     unit = float(problem.b.sum() or problem.a.sum()) or 1.0
+    objective, rows = convex_additions.objective(model), convex_additions.rows(model)
+    constraints = [row.for_solver() for row in rows]
+    if objective is model.cost:
+        search.prove(0.0, "solver")
     for tolerance in (1e-10, 1e-9, 1e-8):
-        whole = cp.Problem(cp.Minimize(model.objective / unit), model.constraints)
-        status = cvxpy_adapter.solve(whole, search.solver, search.remaining, tolerance)
+        whole = cp.Problem(cp.Minimize(objective / unit), constraints)
+        try:
+            status = cvxpy_adapter.solve(whole, search.solver, search.remaining, tolerance)
+        except SolverError as error:
+            if search.policy is not None:
+                return
+            raise SolverError(
+                f"{error} Or see that your constraints allow some misses of each item that changes."
+            ) from error
+        if status in ("unbounded", "infeasible") and search.policy is not None:
+            return  # the first round showed otherwise, so the new scale is at fault
         if status == "unbounded":
             raise InputError("The model is unbounded. Bound the variables that you added.")
         if status == "infeasible":
@@ -32,15 +43,15 @@ def solve(search: Search, model: ConvexModel) -> None:
             return
         value, miss = float(whole.value) * unit, np.array(model.miss.value)
         # First try with the solver's noise tidied away, which spares caches with tiny shares.
-        any(_offer(search, model, miss, noise) for noise in (1e-6, 1e-8, 0.0))
+        any(_offer(search, model, rows, miss, noise) for noise in (1e-6, 1e-8, 0.0))
         if status == "optimal":
             search.prove(value - 10 * tolerance * max(unit, abs(value)), "solver")
         if search.finished:
             return
-        unit = abs(value) or unit
+        unit = max(abs(value), 1e-6 * unit)
 
 
-def _offer(search: Search, model: ConvexModel, miss: Floats, noise: float) -> bool:
+def _offer(search: Search, model: ConvexModel, rows: list[Row], miss: Floats, noise: float) -> bool:
     problem = search.problem
     rate, least = problem.items.request_rate, problem.least_miss
     miss = np.where(miss > 1 - noise, 1.0, np.where((miss < noise) & (problem.a == 0), 0.0, miss))
@@ -51,13 +62,8 @@ def _offer(search: Search, model: ConvexModel, miss: Floats, noise: float) -> bo
         miss = miss - spare * min(1.0, (fetches - limit) / (float(rate @ spare) or math.inf))
     policy = staircase(miss, 1e-14)
     model.scaled.value = policy.miss_ratio / model.scale
-    if not all(map(_holds, model.constraints)):
+    if not all(row.holds() for row in rows):
         return False
     with np.errstate(all="ignore"):
-        extra = float(model.objective.value - model.cost.value)
+        extra = np.asarray(model.objective.value - model.cost.value).item()
     return search.offer(policy, extra)
-
-
-def _holds(constraint: cp.Constraint) -> bool:
-    size = max(1.0, *(float(np.abs(side.value).max()) for side in constraint.args))
-    return bool(np.max(constraint.violation()) <= TOLERANCE * size)

@@ -57,7 +57,7 @@ class CutLoop:
     def spills(self, outcome: Outcome | None = None) -> bool:
         """Whether the last answer needs items that the model leaves out."""
         found = outcome is None or outcome.values is not None
-        return found and hasattr(self.model, "spill") and (self.model.spill.value or 0) > 1e-9
+        return found and self.form.selection.spill_rate > 0 and (self.model.spill.value or 0) > 1e-9
 
     def accept(self, policy: Policy) -> bool:
         """Offer the policy that the model's variables describe. False if it is not allowed."""
@@ -134,7 +134,8 @@ class CutLoop:
                 if pyomo_adapter.solve(self.model, self._request()).values is None:
                     return
                 self._use_point()
-                if self.kept:
+                # A margin also keeps miss shares off 0, and there the least need not be the best.
+                if self.kept and (self.search.finished or self.search.problem.kind != "few"):
                     return
         finally:
             self.model.margin = 0.0

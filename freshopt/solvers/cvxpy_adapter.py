@@ -1,5 +1,6 @@
 """Solve a CVXPY problem, and accept nothing short of a clean status."""
 
+import time
 import warnings
 from typing import Any, Literal
 
@@ -10,15 +11,28 @@ from freshopt.solvers import installed
 
 Status = Literal["optimal", "inaccurate", "stopped", "infeasible", "unbounded"]
 
+#: Clarabel's steps, as parts of the way to the boundary. Short ones keep to the central path, which
+#: makes the variables ten times as precise. A run that stalls seldom does so with another step.
+_STEPS = (0.8, 0.7, 0.6)
+
 
 def solve(model: Any, solver: str | None, seconds: float, tolerance: float) -> Status:
     """Solve a problem to a tolerance. After ``inaccurate`` the values are only a guess."""
-    name = installed.for_cvxpy(solver or "clarabel")
+    name, deadline = installed.for_cvxpy(solver or "clarabel"), time.monotonic() + seconds
+    for step in _STEPS:
+        started = time.monotonic()
+        status = _solve_once(model, name, deadline - started, tolerance, step)
+        no_time = deadline - time.monotonic() < 2 * (time.monotonic() - started)
+        if status != "inaccurate" or name != "CLARABEL" or no_time:
+            break
+    return status
+
+
+def _solve_once(model: Any, name: str, seconds: float, tolerance: float, step: float) -> Status:
     seconds = min(max(seconds, 1e-3), 1e9)
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
     options = {
-        # Shorter steps keep to the central path, which makes the variables ten times as precise.
-        "CLARABEL": {"time_limit": seconds, "max_threads": 1, "max_step_fraction": 0.8}
+        "CLARABEL": {"time_limit": seconds, "max_threads": 1, "max_step_fraction": step}
         | tolerances,
         "SCS": {"time_limit_secs": seconds, "eps": max(tolerance, 1e-10)},
         "ECOS": {"abstol": tolerance, "reltol": tolerance, "feastol": tolerance},

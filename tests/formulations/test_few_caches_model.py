@@ -43,3 +43,32 @@ def test_no_split_on_a_grid_beats_it_under_limits(seed):
         assert solution.status == "optimal"
         assert solution.lower_bound <= best * (1 + 1e-10)
         assert solution.cost == pytest.approx(brute_force(problem, solution.split), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_its_bound_holds_where_the_best_miss_shares_are_tiny(seed):
+    rng = np.random.default_rng(seed)
+    rates, best = rng.lognormal(0, 1.5, 2), 10 ** rng.uniform(-5, -4, 2)
+    problem = fo.Problem(fo.Items(rates, rates * best**2), 1, 1, fo.Caches(count=3))
+    solution, least = fo.solve(problem, method="mip"), rates @ (2 * best - best**2)
+    assert solution.status == "optimal"
+    assert solution.lower_bound <= least * (1 + 1e-9)
+
+
+def test_share_bounds_that_rule_out_a_tiny_miss_share_are_seen():
+    problem = fo.Problem(fo.Items([1.0], [1e-10]), 1, 1, fo.Caches(count=2, max_share=0.6))
+    solution = fo.solve(problem, method="mip")
+    assert (solution.status, solution.cost) == ("optimal", pytest.approx(0.4))
+
+
+def test_a_large_model_has_a_good_policy_before_its_search_begins():
+    problem = fo.Problem(fo.Items.zipf(300, 1.0, 5.0, 0.1), caches=fo.Caches(count=4))
+    costs = []
+
+    def stop_at_the_first_good_policy(progress):
+        costs.append(progress.cost)
+        if progress.cost < 4:
+            raise KeyboardInterrupt
+
+    fo.solve(problem, method="mip", progress=stop_at_the_first_good_policy)
+    assert costs[-1] < 1.1 * fo.solve(problem).cost

@@ -43,6 +43,12 @@ def test_with_free_shares_a_price_is_a_derivative(limit, method):
     assert price == pytest.approx(saving(problem, limits=looser) / step, rel=1e-3)
 
 
+def test_the_age_price_of_a_chosen_split_lets_the_shares_move():
+    problem = fo.Problem(ITEMS, caches=fo.Caches(count=2), limits=fo.Limits(mean_age=5))
+    saved = saving(problem, limits=fo.Limits(mean_age=6))
+    assert fo.solve(problem).prices["mean_age"] == pytest.approx(saved, rel=0.02)
+
+
 def test_with_fixed_shares_the_age_price_is_a_step():
     problem = fo.Problem(ITEMS, caches=fo.Caches([0.6, 0.4]), limits=fo.Limits(mean_age=5))
     saved = saving(problem, limits=fo.Limits(mean_age=6))

@@ -119,3 +119,50 @@ def test_the_convex_model_takes_terms_and_keeps_the_problems_limits():
     assert solution.extra_cost == pytest.approx(0.01 * solution.policy.hit_ratio.sum())
     model.constraints.append(model.y <= 0.1)
     assert fo.solve(model).status == "infeasible"
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_units_of_a_convex_constraint_do_not_matter(unit):
+    plain, scaled = (fo.formulate(fo.Problem(ITEMS), "convex") for _ in range(2))
+    plain.constraints += [plain.y <= 0.5, cp.sum(plain.y) <= 2]
+    scaled.constraints.append([unit * scaled.y <= unit / 2, unit * cp.sum(scaled.y) <= 2 * unit])
+    scaled.objective = cp.Minimize(scaled.cost)
+    solution = fo.solve(scaled)
+    assert (solution.status, solution.cost) == ("optimal", pytest.approx(fo.solve(plain).cost))
+
+
+def test_a_convex_model_whose_optimum_is_zero():
+    static = fo.Problem(fo.Items([1.0, 2.0], 0), limits=fo.Limits(origin_rate=0.28, mean_age=2))
+    solution = fo.solve(fo.formulate(static, "convex"))
+    assert (solution.status, solution.cost) == ("optimal", 0)
+
+
+@pytest.mark.parametrize(
+    ("part", "value", "message"),
+    [
+        ("objective", lambda m: m.y, "one number"),
+        ("constraints", lambda m: [True], "not a CVXPY constraint"),
+        ("constraints", lambda m: [m.y <= cp.Parameter(name="top")], "parameter top"),
+    ],
+)
+def test_misuse_of_the_convex_model_is_named(part, value, message):
+    model = fo.formulate(fo.Problem(ITEMS), "convex")
+    setattr(model, part, value(model))
+    with pytest.raises(fo.InputError, match=message):
+        fo.solve(model)
+
+
+def test_an_answer_that_is_no_policy_is_explained():
+    crowded = fo.Problem(fo.Items.zipf(30, 1.0, 5.0, 0.1), caches=GIVEN.caches)
+    loosened, endless = fo.formulate(crowded), fo.formulate(fo.Problem(ITEMS))
+    loosened.capacity[0].set_value(sum(loosened.x[n, 0] for n in loosened.N) <= 9)
+    endless.always = pyo.Constraint(expr=endless.y[0] == 1)
+    assert "capacity is broken" in fo.solve(loosened).notes[0]
+    assert "never misses" in fo.solve(endless).notes[0]
+
+
+def test_a_users_variable_may_be_called_spill():
+    model = fo.formulate(GIVEN)
+    model.spill = pyo.Var(bounds=(1, 2))
+    model.objective.expr += model.spill
+    assert fo.solve(model).cost == pytest.approx(fo.solve(GIVEN).cost + 1)

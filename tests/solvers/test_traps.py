@@ -105,7 +105,7 @@ def test_a_conic_solver_that_stopped_early_proves_nothing(monkeypatch):
     honest = cvxpy_adapter.solve
     monkeypatch.setattr(cvxpy_adapter, "solve", lambda *args: honest(*args) and "inaccurate")
     solution = fo.solve(fo.formulate(fo.Problem(PROBLEM.items), "convex"))
-    assert (solution.status, solution.lower_bound) == ("feasible", None)
+    assert (solution.status, solution.lower_bound) == ("feasible", 0)
 
 
 @pytest.mark.parametrize(("method", "caches"), [("mip", PROBLEM.caches), ("convex", fo.Caches())])
@@ -119,3 +119,9 @@ def test_naming_a_solver_makes_auto_use_it():
     solution = fo.solve(PROBLEM, solver="SCIP")
     assert (solution.method, solution.status) == ("mip", "optimal")
     assert math.isclose(solution.cost, fo.solve(PROBLEM).cost, rel_tol=1e-6)
+
+
+def test_a_conic_solve_that_stalls_is_run_again():
+    items = fo.Items([2, 1, 6, 9, 2], [0.05, 0.15, 1.1, 1.9, 0.81])
+    convex = fo.verify(fo.Problem(items, 0.5, 1.0)).checks[-1]
+    assert (convex.method, convex.verdict) == ("convex", "agrees")

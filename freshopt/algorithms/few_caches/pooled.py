@@ -2,7 +2,8 @@
 
 Weighting each cache's capacity by its share gives Σ size·y ≤ Σ share·capacity, a limit on hit
 ratios alone. Also, an item that is cached at all takes its size out of the storage. With these two
-and the origin rate priced, each item picks its own hit ratio.
+and the origin rate priced, each item picks its own hit ratio, though no nearer to 0 or 1 than the
+smallest share allows.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from freshopt.algorithms.few_caches.budget import Budget, Scaled
 from freshopt.algorithms.few_caches.dual import SETTINGS, Table
 from freshopt.core.cost import item_cost
+from freshopt.core.problem import LIMIT_TOLERANCE
 from freshopt.core.validate import Floats
 from freshopt.theory.theorem1 import best_miss
 
@@ -20,15 +22,15 @@ _MOST_KINDS = 2000
 
 def bound(budget: Budget) -> float:
     """The bound, which is infinite if it shows that no policy exists."""
-    kinds = budget.rough(_MOST_KINDS)
-    rough = Scaled(budget, kinds)
+    rough = Scaled(budget, budget.rough(_MOST_KINDS))
     high = budget.problem.caches.share_bounds[1]
     roomiest = budget.capacity
     weighted = np.diff((high * np.arange(len(roomiest) + 1)).clip(max=1)) @ roomiest
     room = np.array([min(weighted, high * budget.storage), budget.storage]) / rough.size_unit
     allowed = np.append(room, budget.origin / rough.rate_unit)
-    miss = _MENU[:, None]
-    possible = (miss == 1) | ((miss >= kinds.least_miss) & (kinds.bulk <= roomiest[0]))
+    least, most = _miss_range(rough)
+    miss = np.append(_MENU, [1 - most, most])[:, None]
+    possible = (miss == 1) | ((least <= miss) & (miss <= most))
     cost = np.where(possible, item_cost(rough.a, rough.b, miss), np.inf)
     table = Table(*(x[None, None] for x in (cost, np.hstack([1 - miss, miss < 1, miss]), allowed)))
     start = np.append(np.zeros(3), SETTINGS)[None]
@@ -37,15 +39,24 @@ def bound(budget: Budget) -> float:
     charges, value = prices * [1, 1, exact.rate_unit / rough.rate_unit], prices @ allowed
     if _least(exact, charges, 0.0) > value * (1 + budget.rounding):
         return np.inf
-    least = _least(exact, charges, 1.0) - value * (1 + budget.rounding)
-    return float(exact.cost(np.array(least)))
+    total = _least(exact, charges, 1.0) - value * (1 + budget.rounding)
+    return float(exact.cost(np.array(total)))
+
+
+def _miss_range(items: Scaled) -> tuple[Floats, float]:
+    """The least miss share of each kind if it is cached, infinite if it cannot be; and the most."""
+    kinds, budget = items.kinds, items.budget
+    share = budget.problem.caches.smallest_share * (1 - 2 * LIMIT_TOLERANCE)
+    must_miss = (kinds.a > 0) | (kinds.least_miss > 0)
+    least = np.maximum(kinds.least_miss, share * must_miss)
+    return np.where(kinds.bulk <= budget.capacity.max(), least, np.inf), 1 - share
 
 
 def _least(items: Scaled, prices: Floats, weight: float) -> float:
     """The items' least total of their charges and ``weight`` times their cost."""
     a, uncached = weight * items.a, weight * items.b + prices[2] * items.rate
-    full, kinds = prices[0] * items.size, items.kinds
-    miss = np.maximum(best_miss(a, (uncached - full).clip(0)), kinds.least_miss)
+    full, (least, most) = prices[0] * items.size, _miss_range(items)
+    miss = best_miss(a, (uncached - full).clip(0)).clip(least, most)
     cached = item_cost(a, uncached, miss) + full * (1 - miss) + prices[1] * items.size
-    cached[kinds.bulk > items.budget.capacity.max()] = np.inf
+    cached[least > most] = np.inf
     return float(np.minimum(cached, uncached).sum()) * (1 - items.budget.rounding)

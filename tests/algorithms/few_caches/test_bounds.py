@@ -96,6 +96,12 @@ def test_bounds_under_limits_hold(seed):
     assert pooled.bound(budget) <= cost
 
 
+def test_the_pooled_bound_knows_that_an_age_limit_costs_a_whole_share():
+    caches, limits = fo.Caches(count=10, min_share=0.1), fo.Limits(mean_age=1000)
+    problem = fo.Problem(fo.Items([1.0], [1.0]), 1, 0, caches, limits)
+    assert pooled.bound(Budget(Search(problem))) == pytest.approx(0.1)
+
+
 def test_deciding_every_copy_leaves_the_cost_of_that_placement():
     items = fo.Items([3, 2], [0.1, 0.2], size=[2, 3])
     problem = fo.Problem(items, age_cost=1, caches=fo.Caches(count=2, capacity=[4, 3]))
