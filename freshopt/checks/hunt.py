@@ -40,7 +40,7 @@ class Hunt(Report):
         problem: the counterexample, shrunk. ``write_problem`` saves it.
         policy: the rule's policy for it.
         best: a policy that keeps the limits, and costs less if the rule's is not optimal.
-        error: the exception that the rule raised.
+        error: the exception that the rule, or pricing its policy, raised.
     """
 
     tried: int
@@ -72,7 +72,7 @@ class Hunt(Report):
             f"{describe(self.problem)}.",
             Table(("policy", "split", "caches of each item, from 1", "exact cost"), rows),
             *map(str, faults),
-            *([f"The rule raises {self.error!r}."] if self.error else []),
+            *([f"The rule, or pricing its policy, raises {self.error!r}."] if self.error else []),
         ]
 
 
@@ -121,6 +121,8 @@ def _random_problems(kind: Kind, limits: Collection[str], seed: int) -> Iterator
             if word not in known:
                 hint = suggestion(str(word), known)
                 raise InputError(f"{place} has {validate.shown(word)}. {hint}")
+    if kind == "free" and (sized := sorted({"capacity", "storage"} & set(limits))):
+        raise InputError(f"limits has {sized[0]!r}, which needs a count of caches. Use kind='few'.")
     rng = np.random.default_rng(validate.whole("The seed", seed, 2**64 - 1, least=0))
     return (random_problem(rng, kind, limits) for _ in itertools.count())
 

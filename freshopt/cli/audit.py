@@ -16,7 +16,7 @@ def command(
     claims: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[CLAIM]...",
+            metavar="CLAIM",
             help="Claims to test, such as theorem-1. By default, all of them.",
             show_default=False,
         ),
@@ -36,10 +36,12 @@ def command(
 
     with status_line("auditing") as update:
         report = audit(claims, seed=seed, progress=lambda name: update(f"testing {name}"))
-    if as_json:
-        print_json(report.to_list())
-    else:
-        print_report(report)
-    if save is not None:
-        saved = ", ".join(map(str, report.save(save))) or "nothing: there is no counterexample"
-        print(f"Saved {printable(saved)}.", file=sys.stderr)
+    try:
+        if as_json:
+            print_json(report.to_list())
+        else:
+            print_report(report)
+    finally:
+        if save is not None:
+            saved = ", ".join(map(str, report.save(save))) or "nothing: there is no counterexample"
+            print(f"Saved {printable(saved)}.", file=sys.stderr)

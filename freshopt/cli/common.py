@@ -1,6 +1,8 @@
 """The options and the output that commands share."""
 
+import io
 import json
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,8 +13,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from freshopt.core.display import Block, Report, figure, printable
+from freshopt.core.errors import InputError
 
 if TYPE_CHECKING:
+    from rich.console import Console
+
     from freshopt.core.search import Progress
 
 
@@ -67,9 +72,21 @@ _STYLES = {
 }
 
 
+def emit(text: str) -> None:
+    """Write to standard output. If its reader has gone, as ``head`` does, the command goes on."""
+    try:
+        print(text, end="", flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise InputError(
+                f"Cannot write to standard output: {error.strerror}. Send it elsewhere."
+            ) from None
+
+
 def print_json(value: Any) -> None:
     """Print one JSON value."""
-    print(json.dumps(value, allow_nan=False))
+    emit(json.dumps(value, allow_nan=False) + "\n")
 
 
 def print_report(report: Report) -> None:
@@ -79,12 +96,21 @@ def print_report(report: Report) -> None:
 
 def print_blocks(blocks: list[Block]) -> None:
     """Print paragraphs and tables. Their text is never read as markup."""
-    from rich import box
     from rich.console import Console
+
+    screen = Console(width=None if sys.stdout.isatty() else 120)
+    page = io.TextIOWrapper(io.BytesIO(), screen.encoding, "backslashreplace", newline="")
+    terminal = screen.is_terminal
+    _draw(Console(file=page, width=screen.width, force_terminal=terminal, highlight=False), blocks)
+    page.seek(0)
+    emit(page.read())
+
+
+def _draw(console: "Console", blocks: list[Block]) -> None:
+    from rich import box
     from rich.table import Table
     from rich.text import Text
 
-    console = Console(highlight=False, width=None if sys.stdout.isatty() else 120)
     for index, block in enumerate(blocks):
         if index:
             console.print()

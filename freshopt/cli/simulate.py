@@ -50,11 +50,10 @@ def command(
 ) -> None:
     """Run a policy event by event, and compare its cost with Lemma 1's."""
     from freshopt.checks.simulate import simulate
-    from freshopt.io.solution_file import read_solution
 
     with status_line("simulating") as update:
         report = simulate(
-            read_solution(solution),
+            solution,
             requests=requests,
             seed=seed,
             trace=trace,

@@ -1,12 +1,17 @@
 """``freshopt solve``."""
 
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from freshopt.cli import common
 from freshopt.cli.common import Exit
+from freshopt.core.display import printable
+
+if TYPE_CHECKING:
+    from freshopt.core.solution import Solution
 
 EXAMPLE = "freshopt solve problem.toml --set caches.count=6 -o solution.json --plan plan.csv"
 
@@ -51,18 +56,33 @@ def command(
         solution = fo.solve(
             problem, method=method, solver=solver, gap=gap, time_limit=time_limit, progress=progress
         )
-    if as_json:
-        common.print_json(solution.to_dict())
-    else:
-        common.print_report(solution)
-    if output is not None and solution.status != "unknown":
-        fo.write_solution(solution, output)
-    if solution.policy is not None:
-        if plan is not None:
-            fo.write_plan(solution, plan)
-        if plot is not None:
-            plots.save_policy(solution, plot)
+    try:
+        if as_json:
+            common.print_json(solution.to_dict())
+        else:
+            common.print_report(solution)
+    finally:
+        _save(solution, output, plan, plot)
     if solution.interrupted:
         raise typer.Exit(Exit.INTERRUPTED)
     if solution.policy is None:
         raise typer.Exit(Exit.NO_POLICY)
+
+
+def _save(solution: "Solution", output: Path | None, plan: Path | None, plot: Path | None) -> None:
+    import freshopt as fo
+
+    if output is not None and solution.status != "unknown":
+        fo.write_solution(solution, output)
+        output = None
+    if solution.policy is None:
+        if unwritten := ", ".join(str(path) for path in (output, plan, plot) if path):
+            note = f"Note: there is no policy, so nothing was written to {unwritten}."
+            print(printable(note), file=sys.stderr)
+        return
+    if plan is not None:
+        fo.write_plan(solution, plan)
+    if plot is not None:
+        from freshopt.studies import plots
+
+        plots.save_policy(solution, plot)

@@ -15,7 +15,7 @@ def command(
     files: Annotated[
         list[Path] | None,
         typer.Argument(
-            metavar="FILE...",
+            metavar="FILE",
             help="Problem files or catalogues. By default, the paper's workload under a free, "
             "an equal and a given split.",
             show_default=False,
@@ -43,7 +43,7 @@ def command(
             )
         if not as_json:
             if reports:
-                print()
+                common.emit("\n")
             common.print_report(report)
         reports.append(report)
         if report.interrupted:

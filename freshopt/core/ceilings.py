@@ -3,6 +3,6 @@
 MAX_ITEMS = 100_000_000
 MAX_CACHES = 10_000_000
 #: Variables in one explicit model. Pyomo needs about a kilobyte for each.
-MAX_MODEL_VARIABLES = 3_000_000
+MAX_MODEL_VARIABLES = 2_500_000
 #: Any rate, cost, size or limit, so that products and sums of them stay finite.
 MAX_MAGNITUDE = 1e100

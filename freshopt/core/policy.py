@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +31,8 @@ class Policy:
 
     def __init__(self, split: ArrayLike, placement: Iterable[Iterable[int]] | Bools) -> None:
         shares = validate.shares("The policy's split", split)
+        if isinstance(placement, list) and _is_boolean_matrix(placement, len(shares)):
+            placement = np.array(placement)
         if isinstance(placement, np.ndarray) and placement.dtype == bool:
             vars(self).update(vars(Policy.from_matrix(shares, placement)))
         else:
@@ -162,6 +165,13 @@ class Policy:
             f"<Policy: {len(self.split):,} caches hold {self.occupancy:,} copies "
             f"of {np.count_nonzero(self.copies):,} items>"
         )
+
+
+def _is_boolean_matrix(rows: list[Any], width: int) -> bool:
+    return all(
+        isinstance(row, list) and len(row) == width and set(map(type, row)) <= {bool, np.bool_}
+        for row in rows
+    )
 
 
 def _exact_layers(values: Floats) -> Iterator[Floats]:

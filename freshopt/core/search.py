@@ -150,7 +150,7 @@ class Search:
             target_gap=self.target_gap,
             seconds=time.monotonic() - self.started,
             proof=self.proof if math.isfinite(bound) else None,
-            prices={} if self.policy is None else self.prices,
+            prices={} if self.infeasible else self.prices,
             references=dict(self.references),
             conflict=self.conflict,
             notes=tuple(dict.fromkeys(self.notes)),

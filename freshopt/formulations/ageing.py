@@ -7,14 +7,16 @@ multiples is valid too, and tighter. Lines are added where an answer falls below
 
 import bisect
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyomo.environ as pyo
 
 from freshopt.core.validate import Floats
 from freshopt.formulations.scaling import magnitude
-from freshopt.formulations.selection import Selection
+
+if TYPE_CHECKING:
+    from freshopt.formulations.base import Formulation
 
 #: A line steeper than the tangent here is beyond what a solver's tolerances can honour.
 STEEPEST = 1e-6
@@ -28,9 +30,8 @@ class Envelope:
         steps: K, if every miss share is a multiple of 1/K.
     """
 
-    def __init__(
-        self, model: Any, selection: Selection, least: float = 0.0, steps: int = 0
-    ) -> None:
+    def __init__(self, form: "Formulation", least: float = 0.0, steps: int = 0) -> None:
+        model, selection = form.model, form.selection
         self.model, self.steps, self.least = model, steps, max(least, STEEPEST)
         problem = selection.problem
         a, b = selection.by_item(problem.a), selection.by_item(problem.b)
@@ -49,7 +50,7 @@ class Envelope:
         model.ageing = pyo.Expression(model.N, rule=lambda m, n: self.unit[n] * m.scaled_ageing[n])
         model.under_ageing = pyo.ConstraintList()
         most = max(3, min(32, 2000 // max(len(a), 1)))
-        for n in self.weight:
+        for n in filter(self.weight.__contains__, form.each_item()):
             # Below a/(a + b), an item costs more than it would uncached.
             low = max(a[n] / (a[n] + b[n]), self.least)
             count = min(most, 2 + int(-8 * math.log(low)))

@@ -20,6 +20,9 @@ from freshopt.formulations import limits
 from freshopt.formulations.ageing import Envelope
 from freshopt.formulations.selection import Selection
 
+#: No model is built in less than this for each item, and its first steps cannot be cut short.
+_LEAST_SECONDS = 1e-5
+
 
 class Formulation:
     """A Pyomo model, and the way from its variables to a policy.
@@ -32,6 +35,8 @@ class Formulation:
 
     def __init__(self, selection: Selection, deadline: float = math.inf) -> None:
         self.selection, self.problem, self.deadline = selection, selection.problem, deadline
+        if time.monotonic() + _LEAST_SECONDS * len(selection.item) > deadline:
+            raise TimeoutError
         self.count = dict(zip(selection.item.tolist(), selection.count.tolist(), strict=True))
         self.model = m = pyo.ConcreteModel("freshopt")
         m.N = pyo.Set(initialize=list(self.count), dimen=1, doc="items")

@@ -1,6 +1,8 @@
 """Which Pyomo model states a problem. Pyomo is loaded only once the size is known to be fine."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,20 +25,23 @@ def whole(problem: Problem) -> "Formulation":
     return _build(selection, _lists_sets(selection), math.inf)
 
 
-def reduced(problem: Problem, extra: int = 0, deadline: float = math.inf) -> "Formulation":
-    """The smallest model that has the problem's optimum. ``extra`` is :class:`Selection`'s."""
+def reduced(problem: Problem, extra: int = 0) -> Callable[[float], "Formulation"]:
+    """A function that builds, by a deadline, the smallest model that has the problem's optimum.
+
+    One that is too large is refused at once. ``extra`` is :class:`Selection`'s.
+    """
     if counts_suffice(problem):
         capacities = problem.caches.capacities
         width = 3 + (0 if capacities is None else len(np.unique(capacities)) - 1)
         selection = Selection.reduce(problem, width, merge=True, extra=extra)
         from freshopt.formulations.equal_split import EqualSplit
 
-        return EqualSplit(selection, deadline)
+        return partial(EqualSplit, selection)
     selection = Selection.reduce(problem, _width(problem), merge=True, extra=extra)
     by_sets = _lists_sets(selection)
     if not (by_sets or separable(problem) or problem.kind == "free"):
         selection = Selection.reduce(problem, _width(problem), merge=False, extra=extra)
-    return _build(selection, by_sets, deadline)
+    return partial(_build, selection, by_sets)
 
 
 def counts_suffice(problem: Problem) -> bool:

@@ -42,7 +42,7 @@ class EqualSplit(Formulation):
             return 0, self.count[n] * (self.width - int(np.ceil(least[n] * self.width)))
 
         m.copies = pyo.Var(m.N, domain=pyo.NonNegativeIntegers, bounds=bounds, initialize=0)
-        self.envelope = Envelope(m, self.selection, 1 / self.width, self.width)
+        self.envelope = Envelope(self, 1 / self.width, self.width)
         m.miss_share = pyo.Constraint(m.N)
         for n in self.each_item():
             m.miss_share[n] = self.width * m.miss[n] + m.copies[n] / self.count[n] == self.width

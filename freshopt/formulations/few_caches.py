@@ -32,7 +32,7 @@ class FewCaches(Formulation):
         m.x = pyo.Var(m.N, m.K, domain=pyo.Binary, initialize=0)
         m.missed = pyo.Var(m.N, m.K, domain=pyo.NonNegativeReals)
         m.copies = pyo.Expression(m.N, rule=lambda m, n: linear((1, m.x[n, k]) for k in m.K))
-        self.envelope = Envelope(m, self.selection, caches.smallest_share)
+        self.envelope = Envelope(self, caches.smallest_share)
         m.refreshed = pyo.Constraint(
             list(self.envelope.weight), rule=lambda m, n: m.copies[n] <= len(m.K) - 1
         )

@@ -40,7 +40,7 @@ class ByLines(_GivenSplit):
         self.add_placement(merged=False)
         shares = self.shares.tolist()
         steps = len(shares) if len(set(shares)) == 1 else 0
-        self.envelope = Envelope(m, self.selection, min(s for s in shares if s > 0), steps)
+        self.envelope = Envelope(self, min(s for s in shares if s > 0), steps)
         m.miss_share = pyo.Constraint(m.N)
         for n in self.each_item():
             m.miss_share[n] = m.miss[n] + linear((shares[k], m.x[n, k]) for k in m.K) == 1

@@ -15,7 +15,7 @@ class HitRatios(Formulation):
     """The model has ``miss`` and ``y``, and no caches."""
 
     def build(self) -> None:
-        self.envelope = Envelope(self.model, self.selection)
+        self.envelope = Envelope(self)
 
     def policy(self) -> Policy:
         miss = self.selection.spread(values(self.model.miss), 1.0)

@@ -13,6 +13,9 @@ from freshopt.core.search import Search
 from freshopt.core.solution import Conflict
 from freshopt.methods.explain import aside
 
+#: a/b for each item that ages, in the problem whose cost is the origin rate.
+_TRACE = 1e-24
+
 
 def settle_feasibility(search: Search) -> None:
     """For a search that found no policy: offer one, or say which limits conflict.
@@ -25,10 +28,11 @@ def settle_feasibility(search: Search) -> None:
         return
     problem = _fewest_fetches(search.problem)
     lowest = aside(search, problem, search.remaining / 2)
+    floor = lowest.bound - _trace_cost(problem)
     if not search.infeasible:
         if lowest.policy is not None and search.offer(lowest.policy):
             return
-        if lowest.bound <= limit * (1 + 1e-8):
+        if floor <= limit * (1 + 1e-8):
             return
         search.prove(math.inf, lowest.proof)
     needed = []
@@ -39,11 +43,13 @@ def settle_feasibility(search: Search) -> None:
         else:
             needed.append(name)
     reached = lowest.evaluation.origin_rate if lowest.evaluation else None
-    bound = min(lowest.bound, reached or math.inf)
+    bound = min(max(floor, 0.0), reached or math.inf)
     search.conflict = Conflict(("origin_rate", *needed), "origin_rate", reached, bound)
     cause = " and ".join(needed) or "these caches, as every changing item must sometimes miss"
     note = f"limits.origin_rate = {limit:.10g} conflicts with {cause}."
-    if reached is not None:
+    if reached is not None and bound == 0 < reached <= _trace_cost(problem):
+        note += " Any origin rate above 0 can be kept."
+    elif reached is not None:
         upward = Context(9, ROUND_CEILING).create_decimal(reached * (1 - 1e-13)).normalize()
         proven = lowest.gap <= lowest.target_gap
         which = "that the rest of the problem allows" if proven else "found"
@@ -58,11 +64,18 @@ def _fewest_fetches(problem: Problem) -> Problem:
     A trace of age cost stays, to rule out copies that age and are never refreshed.
     """
     items = problem.items
-    trace = np.where(problem.a > 0, 1e-24 * ratio(items.request_rate, items.update_rate), 0.0)
+    trace = np.where(problem.a > 0, _TRACE * ratio(items.request_rate, items.update_rate), 0.0)
     counted = Items(
         items.request_rate, items.update_rate, size=items.size, age_cost=np.minimum(trace, 1e100)
     )
     return Problem(counted, 1.0, 0.0, problem.caches, replace(problem.limits, origin_rate=None))
+
+
+def _trace_cost(problem: Problem) -> float:
+    """What the trace adds where a share may be as small as it likes: twice Σ 2√(ab)."""
+    if problem.kind in ("equal", "given") or problem.caches.smallest_share > 0:
+        return 0.0
+    return 4 * math.sqrt(_TRACE) * float(problem.b[problem.a > 0].sum())
 
 
 def _share_bounds(problem: Problem) -> list[str]:

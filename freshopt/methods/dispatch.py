@@ -50,6 +50,8 @@ def solve(
         progress: called with the cost, the bound and the gap as they improve.
     """
     solver = _checked_solver(solver)
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress is {validate.shown(progress)}. Give a function, such as print.")
     custom = not isinstance(problem, Problem)
     if custom:
         problem, name, run = models.recognise(problem)
@@ -97,6 +99,8 @@ def choose_method(problem: Problem, name: str, solver: str | None = None) -> Met
     if reason := METHODS[key].refusal(problem):
         others = ", ".join(["auto", *(method.name for method in applicable(problem))])
         raise InputError(f"--method {key} does not apply: {reason}. These do: {others}.")
+    if not (METHODS[key].explicit or solver is None or solver in DEFAULT_SOLVERS):
+        raise InputError(f"--solver is '{solver}', but --method {key} takes no solver. Drop one.")
     return METHODS[key]
 
 

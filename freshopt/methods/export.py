@@ -1,5 +1,6 @@
 """``export``: a problem's Pyomo model as an LP, MPS or NL file."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from freshopt.core.search import Search
 from freshopt.core.validate import shown
 from freshopt.formulations import choose
 from freshopt.io.atomic import PathLike, replacing
+from freshopt.io.text import file_name
 from freshopt.methods.dispatch import checked_time_limit, solve
 from freshopt.solvers.mip import FIRST_EXTRA
 
@@ -46,7 +48,7 @@ def export(problem: Problem | Any, path: PathLike, time_limit: float = 10.0) -> 
     The objective is the cost, constant included. Where a linear file can only be an outer
     approximation, up to ``time_limit`` seconds go to making it tight at the optimum.
     """
-    suffix, time_limit = Path(path).suffix.lower(), checked_time_limit(time_limit)
+    suffix, time_limit = Path(file_name(path)).suffix.lower(), checked_time_limit(time_limit)
     if suffix not in _FORMATS:
         raise InputError(f"Cannot export to {path}. End the name with {', '.join(_FORMATS)}.")
     if isinstance(problem, Problem):
@@ -91,7 +93,7 @@ def _reduced(problem: Problem, seconds: float) -> Any:
         policy = solve(problem, time_limit=seconds).policy
         if policy is not None:
             extra += 2 * int(np.count_nonzero(policy.copies[problem.a >= problem.b]))
-    return choose.reduced(problem, extra)
+    return choose.reduced(problem, extra)(math.inf)
 
 
 def _tighten(form: Any, seconds: float) -> str:

@@ -30,14 +30,15 @@ def solve(search: Search) -> None:
             _item_by_item(search, selection)
             return
     shares = _first_split(problem.caches) if problem.kind == "few" else problem.caches.shares
-    search.offer(Policy.empty(shares, len(problem.items)))
     extra = FIRST_EXTRA
     while True:
+        build = choose.reduced(problem, extra)
+        search.offer(Policy.empty(shares, len(problem.items)))
         try:
             # Handing a model to a solver takes about as long as building it.
-            form = choose.reduced(problem, extra, time.monotonic() + search.remaining / 2)
+            form = build(time.monotonic() + search.remaining / 2)
         except TimeoutError:
-            search.notes.append("There was not enough time to build the model.")
+            search.notes.append("There was no time to build the model. Raise --time-limit.")
             return
         from freshopt.solvers.cut_loop import CutLoop
 

@@ -55,7 +55,8 @@ def solved(problem: Problem, method: str) -> Policy:
         raise KeyboardInterrupt
     if solution.status != "optimal" or solution.policy is None:
         raise SolverError(
-            f"Method {method} ended as {solution.status} on {problem!r} of the audit."
+            f"Method {method} ended as {solution.status} on {problem!r} of the audit. "
+            "Try another --seed."
         )
     return solution.policy
 

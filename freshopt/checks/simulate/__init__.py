@@ -1,5 +1,6 @@
 """Run a policy event by event, and set what it costs beside Lemma 1's prediction."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from freshopt.core.errors import InputError
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
+from freshopt.io.solution_file import read_solution
 
 if TYPE_CHECKING:
     from freshopt.checks.simulate.replay import Replayed
@@ -21,7 +23,7 @@ MAX_REQUESTS = 10**12
 
 
 def simulate(
-    solution: Solution,
+    solution: Solution | str | os.PathLike[str],
     *,
     requests: float | None = None,
     seed: int = 0,
@@ -33,16 +35,18 @@ def simulate(
     """Measure a solution's cost, hit ratio and age, on random events or on a log.
 
     Args:
-        solution: from :func:`solve` or :func:`read_solution`.
+        solution: from :func:`solve`, or the path of a saved one.
         requests: how many random requests; 4,000,000 by default.
         seed: one seed always gives one result.
         trace: a log to replay instead, as for :func:`fit`, whose further keywords apply too.
         period: for a log, the seconds in the unit of time of the problem's rates; 1 by default.
         progress: called now and then with the number of events so far.
     """
+    if isinstance(solution, str | os.PathLike):
+        solution = read_solution(solution)
     if not isinstance(solution, Solution):
         raise InputError(
-            f"simulate got {validate.shown(solution)}. Give it what solve or read_solution returns."
+            f"simulate got {validate.shown(solution)}. Give it a Solution, or a file's path."
         )
     if solution.policy is None:
         raise InputError(
@@ -83,6 +87,8 @@ def _simulation(problem: Problem, policy: Policy, measured: Measured, seed: int)
             f"The run is too short to trust its interval: {rare:.3g} of the predicted cost comes "
             "from events that it sees seldom or never. Raise --requests."
         )
+    elif 0 < requests < 2 * RUNS:
+        notes.append("The run is too short to trust its interval. Raise --requests.")
     return Simulation(estimates, requests, duration, seed, tuple(notes))
 
 
