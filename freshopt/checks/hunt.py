@@ -122,7 +122,9 @@ def _random_problems(kind: Kind, limits: Collection[str], seed: int) -> Iterator
                 hint = suggestion(str(word), known)
                 raise InputError(f"{place} has {validate.shown(word)}. {hint}")
     if kind == "free" and (sized := sorted({"capacity", "storage"} & set(limits))):
-        raise InputError(f"limits has {sized[0]!r}, which needs a count of caches. Use kind='few'.")
+        raise InputError(
+            f"limits has {sized[0]!r}, but the number of caches is free. Use another kind."
+        )
     rng = np.random.default_rng(validate.whole("The seed", seed, 2**64 - 1, least=0))
     return (random_problem(rng, kind, limits) for _ in itertools.count())
 

@@ -110,10 +110,11 @@ def _grid(source: Any, options: CatalogueOptions) -> Grid:
 
 def _untitled_names(grid: Grid, columns: dict[str, int]) -> dict[str, int]:
     """A column of words with no title at either end, which is how a frame's index is saved."""
-    for index in {0, len(grid.header) - 1} - set(columns.values()):
+    for index in sorted(
+        {0, len(grid.header) - 1} - set(columns.values()),
+        key=lambda k: bool(grid.header[k].strip()),
+    ):
         title = grid.header[index].strip()
-        if title and index:
-            continue
         text = grid.column(index).text
         if text.cast(pl.Float64, strict=False).null_count() == text.null_count():
             continue
@@ -124,4 +125,5 @@ def _untitled_names(grid: Grid, columns: dict[str, int]) -> dict[str, int]:
                 f"{grid.place} has no column titled item, so its items are numbered. "
                 f"To name them, set items.name_column, perhaps to {shown(title)}."
             )
+            break
     return {}

@@ -88,8 +88,8 @@ class RowReader:
         rows = pl.DataFrame(columns).with_row_index("row", self.grid.first_row)
         if "names" in self.columns:
             labels = _names(self.grid.column(self.columns["names"]))
-        elif 0 not in self.columns.values():
-            labels = self.grid.column(0).text
+        elif ends := {0, len(self.grid.header) - 1} - set(self.columns.values()):
+            labels = self.grid.column(min(ends)).text
         else:
             return rows.with_columns(label=pl.lit(None, pl.String))
         # Spaces belong to a name, unless the file pads its numbers too.

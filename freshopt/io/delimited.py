@@ -15,7 +15,7 @@ from freshopt.core.ceilings import MAX_ITEMS
 from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.ceilings import MAX_TITLE_ROWS
-from freshopt.io.grid import Cells, Grid, HeaderScore, check_size, header_rank
+from freshopt.io.grid import Grid, HeaderScore, check_size, header_rank
 
 SEPARATORS = ",;\t| "
 _HEAD_BYTES = 1 << 20
@@ -46,10 +46,7 @@ def delimited_grid(data: bytes, place: str, separator: str | None, score: Header
     if frame is None:
         body = data[sum(map(len, lines[: header.end])) :]
         frame = _irregular_rows(body.decode(errors="replace"), header, place)
-    columns = frame.get_columns()
-    return Grid(
-        place, header.titles, header.row + 1, lambda k: Cells.of(columns[k]), header.separator
-    )
+    return Grid.of(frame, place, header.titles, header.row + 1, header.separator)
 
 
 def _line_count(data: bytes) -> int:

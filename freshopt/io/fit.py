@@ -122,8 +122,8 @@ def fit(
     need no options, nor does a table with columns such as ``time``, ``key`` and ``op``.
 
     Args:
-        trace: a path (CSV and its kin or JSON lines, perhaps with gzip or zstd; Parquet; xlsx),
-            or a pandas or Polars frame.
+        trace: a path (CSV and its kin, JSON lines or a web server's log, perhaps with gzip or
+            zstd; Parquet; xlsx), or a pandas or Polars frame.
         prior: added to each key's writes. With 0, a key that was not seen to change is static,
             and will be cached everywhere and never refreshed.
         progress: called now and then with the number of events read.
@@ -146,6 +146,11 @@ def fit(
         notes.append(
             "The log has no times, so the rates are counts for all of it. "
             "For rates per second, give --duration."
+        )
+    if len(counts) == log.total("reads") + log.total("writes") >= _WELL_SEEN:
+        notes.append(
+            f"No key comes twice. If column {validate.shown(log.columns['key'])} only numbers the "
+            "rows, name the items' column with --key."
         )
     path = os.path.abspath(trace) if isinstance(trace, str | os.PathLike) else None
     return Fit(counts, duration, prior, log.columns, log.operations, tuple(notes), path)

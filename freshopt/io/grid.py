@@ -46,6 +46,18 @@ class Grid:
     column: Callable[[int], Cells]
     separator: str | None = None
 
+    @classmethod
+    def of(
+        cls,
+        frame: pl.DataFrame,
+        place: str,
+        header: Sequence[str],
+        first_row: int,
+        separator: str | None = None,
+    ) -> "Grid":
+        """The grid whose cells are a frame's."""
+        return cls(place, header, first_row, lambda k: Cells.of(frame.to_series(k)), separator)
+
 
 def header_rank(row: Sequence[str], score: HeaderScore) -> tuple[int, int]:
     """The first row with the highest rank is the header. What is above it is a title."""

@@ -27,7 +27,7 @@ ROLES = {
 NEEDED = ("request_rate", "update_rate")
 
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
-_PERIOD = re.compile(r"(?i)(?:/|\bper\b)\s*([a-z]+)|\b(hour|da|week|month|year)i?ly\b")
+_PERIOD = re.compile(r"(?i)(?:/|\bper\b)\s*([a-z]+)|\b(hour|da|week|month|year)i?ly\b|\b(hz)\b")
 
 
 def header_score(row: Sequence[str], options: CatalogueOptions) -> int:
@@ -126,7 +126,10 @@ def _only(grid: Grid, role: str, matches: list[int]) -> int:
 def _check_periods(grid: Grid, *titles: str) -> None:
     """Refuse requests per second beside updates per day."""
     matches = [_PERIOD.search(title) for title in titles]
-    if len({(match[1] or match[2]).lower()[0] for match in matches if match}) > 1:
+    words = [next(filter(None, match.groups())).lower() for match in matches if match]
+    # One letter tells the periods apart, but for minute, month and millisecond.
+    periods = ["s" if word == "hz" else word[: 3 if word[0] == "m" else 1] for word in words]
+    if len(periods) == 2 and not max(periods).startswith(min(periods)):
         raise InputError(
             f"{grid.place} has {' and '.join(map(shown, titles))}, but rates must be over one "
             "period. Convert one; or, if they are, confirm it with items.request_column."

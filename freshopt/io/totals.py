@@ -1,5 +1,7 @@
 """Keep rows of totals out of a catalogue."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -8,8 +10,9 @@ from freshopt.core.validate import Bools, Floats, Ints, shown
 from freshopt.io.headers import NEEDED
 from freshopt.io.text import notify
 
+_MIDDLES = "average|avg|mean|median|mittelwert|durchschnitt|moyenne"
 _WORDS = (
-    r"(?:grand|sub)?[ -]?totals?|sum|overall|average|all(?: items)?|σ|∑|totale?|totaal|totalt"
+    rf"(?:grand|sub)?[ -]?totals?|sum|overall|{_MIDDLES}|all(?: items)?|σ|∑|totale?|totaal|totalt"
     r"|(?:gesamt|zwischen)?summe|(?:ins)?gesamt|(?:gesamt)?ergebnis|somme|suma|summa|razem"
     r"|итого|всего|合计|合計|总计|総計"
 )
@@ -43,9 +46,12 @@ def without_totals(rows: pl.DataFrame, place: str, skip: bool) -> pl.DataFrame:
             continue
         unnamed = rows["label"][index] is None and rows["label"].null_count() == 1
         added = np.count_nonzero(rates[0]) - 1
-        # Counts that fall by halves start with the sum of the rest, so the first needs a blank.
-        if unnamed or (index and added >= _FEWEST_ADDED):
-            described = f"{_row(rows, index, place)} is the sum of the other rows"
+        # Counts that fall by halves start with the sum of the rest, so a first row is less sure.
+        described = f"{_row(rows, index, place)} is the sum of the other rows"
+        doubtful = added >= _FEWEST_ADDED and (index > 0 or all(r[0] > 0 for r in rates))
+        if doubtful and not (index or unnamed or skip):
+            notify(f"{described}, but was taken for an item. {_ASK}")
+        elif unnamed or doubtful:
             if not (unnamed or skip):
                 raise InputError(f"{described}. {_ASK}")
             notify(f"{described}, and was left out.")
@@ -60,9 +66,13 @@ def _without_labelled(rows: pl.DataFrame, suspects: Ints, place: str, skip: bool
     requests = rows["request_rate"].to_numpy()
     adds_up = sums[0] & (requests[suspects] > 0)
     is_sum = adds_up if skip else adds_up & np.all(sums, axis=0)
-    for index in suspects[(plain | adds_up) & ~is_sum][::-1][:3].tolist():
+    # An export of the top pages may end with a total over all pages, which is no sum of its rows.
+    largest = requests[suspects] > np.nanmax(np.delete(requests, suspects), initial=0)
+    if skip:
+        is_sum |= largest & np.isin(suspects, [0, len(rows) - 1]) & (len(rows) > len(suspects))
+    for index in suspects[(plain | adds_up | largest) & ~is_sum][::-1][:3].tolist():
         too_small = (requests > requests[index]).any()
-        too_small &= "average" not in rows["label"][index].lower()
+        too_small &= not re.search(_MIDDLES, rows["label"][index].lower())
         if 0 < index == len(rows) - 1 and not too_small:
             raise InputError(
                 f"{_row(rows, index, place)} looks like a total, but is not the sum of the "

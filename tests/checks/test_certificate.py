@@ -148,6 +148,12 @@ def test_a_bound_on_trust_fails_if_changing_one_copy_beats_it(proof, caches, pla
     assert "Another policy" in repr(fo.check(forged))
 
 
+def test_a_bound_with_no_policy_keeps_its_prices(priced):
+    search = Search(priced.problem)
+    search.prove(priced.lower_bound, "certificate", priced.prices)
+    assert fo.check(search.solution()).verdict == "proven"
+
+
 def test_a_bound_with_no_policy_fails_if_caching_nothing_beats_it():
     search = Search(problem(fo.Caches(count=3)))
     search.prove(10.1, "solver")

@@ -1,6 +1,7 @@
 """``freshopt solve`` and what all commands share."""
 
 import csv
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -89,3 +90,19 @@ def test_heavy_libraries_are_loaded_only_when_needed(arguments, unwanted):
     code = f"import sys, freshopt.cli.main as m; m.run({arguments}); print(*sys.modules)"
     ran = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert not unwanted & set(ran.stdout.split())
+
+
+def test_the_solution_is_saved_though_nobody_reads_the_output(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "freshopt", "solve", "--set", "items.count=9", "-o", "s.json"]
+    ran = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, cwd=tmp_path)
+    os.close(writer)
+    assert (ran.returncode, ran.stderr) == (0, b"")
+    assert (tmp_path / "s.json").exists()
+
+
+def test_an_infeasible_problem_says_that_no_plan_was_written(cli):
+    ran = cli("solve", "--set", "limits.origin_rate=0", "--plan", "plan.csv", "--json")
+    assert (ran.status, ran.json["conflict"]["bound"]) == (3, 0)
+    assert "nothing was written to plan.csv" in ran.err

@@ -130,6 +130,11 @@ QUESTIONS = [
     (TOP + "a,1,1\nb,2,1\nTotal,9,1\n", "row 4 .*looks like", {"totals": "keep"}, [1, 2, 9]),
     (TOP + "a,1,1\nb,3,1\nAverage,2,1\n", "row 4 .*looks like", {"totals": "skip"}, [1, 3]),
     (TOP + "a,1,1\nb,3,1\nTotal for May,4,1\n", "row 4 .*looks", {"totals": "skip"}, [1, 3]),
+    (TOP + "a,1,1\nb,3,1\nTotal for May,40,9\n", "row 4 .*looks", {"totals": "skip"}, [1, 3]),
+    (TOP + "a,1,1\nb,3,1\nSite total,40,9\n", "row 4 .*looks", {"totals": "keep"}, [1, 3, 40]),
+    (TOP + "a,1,1\nb,3,1\nTotal,4,2\nMean,2,1\n", "row 5 .*looks", {"totals": "skip"}, [1, 3]),
+    ("reads (per minute),edits (per month)\n1,2\n", "one period", {"request_column": 1}, [1]),
+    ("reads (Hz),edits (per hour)\n1,2\n", "one period", {"request_column": 1}, [1]),
     ("reads,writes\n1,1\n2,1\n4,1\n7,3\n", "row 5, is the sum", {"totals": "skip"}, [1, 2, 4]),
     ("id,reads,views,edits\na,1,2,3\n", "both 'reads'.*'views'", {"request_column": "Views"}, [2]),
     ("id,reads,reads,edits\na,1,2,3\n", r"'reads' \(column 3\)", {"request_column": 3}, [2]),
@@ -188,6 +193,18 @@ def test_items_that_only_resemble_totals_are_kept(read, caplog):
     assert read(TOP + "a,8,1\nSum,3,1\nb,2,1\n").names == ("a", "Sum", "b")
     assert read(TOP + "a,8,1\nb,3,1\nall,2,1\n").names == ("a", "b", "all")
     assert caplog.text.count("taken for an item") == 2
+
+
+def test_a_first_row_that_is_a_sum_is_pointed_out(read, caplog):
+    content = TOP + "Whole site,7,6\na,1,1\nb,2,2\nc,4,3\n"
+    assert len(read(content)) == 4
+    assert "'Whole site'), is the sum of the other rows" in caplog.text
+    assert read(content, totals="skip").names == ("a", "b", "c")
+
+
+def test_a_total_is_found_by_a_label_in_the_last_column(read, caplog):
+    assert rows(read("reads,edits,page\n1,0,a\n2,1,b\n3,1,Total\n")) == [(None, 1, 0), (None, 2, 1)]
+    assert "perhaps to 'page'" in caplog.text
 
 
 def test_a_total_is_found_under_a_title_that_names_nothing(read, caplog):

@@ -126,6 +126,9 @@ def test_zones_and_precisions_may_change_within_a_log(fit):
         (table(row="{}0,{},{}\n"), {"time_unit": 0.1}),
         (table(row="01/02/2024 00:00:{},{},{}\n"), {"time_format": "%d/%m/%Y %H:%M:%S"}),
         (table(row="202402010000{},{},{}\n"), {"time_format": "%Y%m%d%H%M%S"}),
+        (table(row="1/2/24 0:00:{}.5,{},{}\n"), {"time_format": "%d/%m/%y %H:%M:%S.%f"}),
+        (table("Date,Time,key,op\n", "2024-01-31,09:00:{},{},{}\n"), {}),
+        (table("timestamp,key,op,time_ms\n", "{},{},{},7\n"), {"time": "timestamp"}),
         (table("key,op\n", "{1},{2}\n"), {"duration": 4}),
         (table().replace("get", "Look"), {"reads": "peek, LOOK"}),
         (table().replace("set", "get2"), {"reads": ["get"], "writes": ["get2"]}),
@@ -151,6 +154,8 @@ def test_options_settle_any_table(fit, content, options):
         (table() + "soon,a,get\n", {}, "row 6, column 'time', is 'soon'"),
         (table() + "nan,a,get\n", {}, "row 6, column 'time', is 'nan'"),
         (table(row="01/02/2024 00:00:{},{},{}\n"), {}, "row 2.*--time-format"),
+        (table(row="01/02/24 00:00:{},{},{}\n"), {}, "row 2.*--time-format"),
+        (table("timestamp,key,op,time_ms\n", "{},{},{},7\n"), {}, "both 'time_ms' and 'timestamp'"),
         (table(row="202402010000{},{},{}\n"), {}, "too large to be seconds"),
         (table("time;key;op\n", "1.0{};{};{}\n"), {}, "Is that 1.01 or 1010.*--decimal"),
         (table(row="5,{1},{2}\n"), {}, "at one time.*--duration"),
@@ -183,6 +188,47 @@ def test_a_doubtful_unit_of_time_is_pointed_out(fit, caplog, row):
     assert not caplog.text
     fit(table(row=row))
     assert "--time-unit" in caplog.text
+
+
+def test_pythons_spelling_of_a_fraction_is_a_fraction(fit):
+    content = "time,key,op\n1/2/24 0:00:00.25,a,get\n1/2/24 0:00:01.75,a,get\n"
+    assert fit(content, time_format="%d/%m/%y %H:%M:%S.%f").duration == 1.5
+
+
+@pytest.mark.parametrize(
+    ("title", "times", "options", "duration", "note"),
+    [
+        ("date", [20240131, 20240201], {}, 86400, "only dates"),
+        ("time", [20240131, 20240201], {}, 70, "--time-format %Y%m%d"),
+        ("time", [1700000000, 0, 1700000100], {}, 1700000100, "one pause"),
+        ("time", [*range(10**9, 10**9 + 5000), 17], {}, 10**9 + 4982, "one pause"),
+        ("time", [0, 100], {"duration": 1}, 1, "spans 100 seconds"),
+    ],
+)
+def test_a_doubtful_duration_is_pointed_out(fit, caplog, title, times, options, duration, note):
+    content = f"{title},key,op\n" + "".join(f"{time},a,get\n" for time in times)
+    assert fit(content, **options).duration == duration
+    assert note in caplog.text
+
+
+def test_keys_that_only_number_the_rows_are_pointed_out(fit):
+    content = "id,time,page,op\n" + "".join(f"{n},{n},a,get\n" for n in range(10))
+    assert "--key" in fit(content).notes[0]
+
+
+def test_a_web_servers_log(fit):
+    line = '192.0.2.1 - ann [31/Jan/2024:12:00:{} +0100] "{}" 200 {} "-" "Mozilla/5.0 (X11)"\r\n'
+    requests = ["GET /a?q=1,2 HTTP/1.1", "PUT /b HTTP/2.0", "-", "GET /a?q=1,2 HTTP/1.1"]
+    content = "".join(map(line.format, range(10, 14), requests, [512, 9, 0, "-"]))
+    fitted = fit(content, ignore="-")
+    assert (fitted.counts.rows(), fitted.duration) == (
+        [("/a?q=1,2", 2, 0, 512), ("/b", 0, 1, 9)],
+        3,
+    )
+    with pytest.raises(fo.InputError, match=r"'-' \(first at row 3\)"):
+        fit(content)
+    with pytest.raises(fo.InputError, match="row 6, is 'restarted'"):
+        fit(content + "\nrestarted\n", ignore="-")
 
 
 def test_twitters_operations_and_its_keys_with_commas(fit):

@@ -87,7 +87,7 @@ def _simulation(problem: Problem, policy: Policy, measured: Measured, seed: int)
             f"The run is too short to trust its interval: {rare:.3g} of the predicted cost comes "
             "from events that it sees seldom or never. Raise --requests."
         )
-    elif 0 < requests < 2 * RUNS:
+    elif requests < 2 * RUNS and predicted["cost"] > 0:
         notes.append("The run is too short to trust its interval. Raise --requests.")
     return Simulation(estimates, requests, duration, seed, tuple(notes))
 

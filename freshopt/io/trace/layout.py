@@ -71,7 +71,7 @@ def is_event(row: Sequence[str], options: LogOptions) -> bool:
 
 
 def find_columns(grid: Grid, options: LogOptions) -> dict[str, int]:
-    """The index of the column for each role that the log has."""
+    """The index of the column for each role that the log has; ``date`` goes before its time."""
     chosen = {role: getattr(options, role) for role in _TITLES}
     found = {
         role: _named(grid, role, choice)
@@ -84,8 +84,10 @@ def find_columns(grid: Grid, options: LogOptions) -> dict[str, int]:
     free = {k: _stem(title) for k, title in enumerate(grid.header) if k not in found.values()}
     for role in (role for role, choice in chosen.items() if choice is None):
         candidates = ([k for k in free if free[k] == _stem(title)] for title in _TITLES[role])
-        if matches := next(filter(None, candidates), None):
-            found[role] = _only(grid, role, matches)
+        if matches := list(filter(None, candidates)):
+            found[role] = _only(grid, role, matches[0])
+            if role == "time" and len(matches) > 1:
+                found |= _day_beside(grid, found[role], matches[1][0])
     # Meta's first traces have no times at all.
     timeless = options.duration is not None or {"opcount", "keysize"} <= set(free.values())
     for role in ("key", "op", *(() if timeless else ("time",))):
@@ -95,7 +97,18 @@ def find_columns(grid: Grid, options: LogOptions) -> dict[str, int]:
                 f"{', '.join(map(shown, grid.header[:30]))}. Name the column, by its title or its "
                 f"number, with --{role}.{_IF_ABSENT[role]}"
             )
-    return {role: found[role] for role in _TITLES if role in found}
+    return {role: found[role] for role in ("date", *_TITLES) if role in found}
+
+
+def _day_beside(grid: Grid, time: int, other: int) -> dict[str, int]:
+    """Two columns of time are a date and a time of day, or else a question: one may be a delay."""
+    clock = grid.column(time).text.drop_nulls().head(1).str.contains(r"^\s*\d\d?:\d\d").any()
+    if not (clock and _stem(grid.header[other]) == "date"):
+        raise InputError(
+            f"{grid.place} has both {shown(grid.header[time])} and {shown(grid.header[other])}. "
+            "Say which tells when each event happened, with --time."
+        )
+    return {"date": other}
 
 
 def operations(options: LogOptions, key_title: str) -> dict[str, str]:

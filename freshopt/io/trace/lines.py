@@ -1,11 +1,11 @@
-"""Cut a stream of text, delimited or JSON lines, into grids of a few megabytes."""
+"""Cut a stream of text, delimited or JSON lines or a web log, into grids of a few megabytes."""
 
 import csv
 import io
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import polars as pl
@@ -14,7 +14,8 @@ from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.delimited import SEPARATORS, Header, first_rows, regular_rows
 from freshopt.io.frames import collecting
-from freshopt.io.grid import Cells, Grid, check_size, header_rank
+from freshopt.io.grid import Grid, check_size, header_rank
+from freshopt.io.trace.access_log import access_log_grids, is_access_log
 from freshopt.io.trace.layout import TWITTER, header_score, is_event, is_twitter
 from freshopt.io.trace.options import LogOptions
 
@@ -29,6 +30,9 @@ def text_grids(chunks: Iterable[bytes], place: str, options: LogOptions) -> Iter
     if first.lstrip().startswith(b'{"'):
         yield from _json_grids(first, blocks, place)
         return
+    if is_access_log(first):
+        yield from access_log_grids(itertools.chain([first], blocks), place)
+        return
     lines = first[:_HEAD_BYTES].splitlines(keepends=True)
     header = _find_header(lines, place, options)
     check_size(place, 0, len(header.titles))
@@ -40,7 +44,7 @@ def text_grids(chunks: Iterable[bytes], place: str, options: LogOptions) -> Iter
         frame = regular_rows(top + text, header._replace(start=0, end=1))
         if frame is None:
             frame, unfinished = _irregular_rows(text.decode(), header, place, row)
-        yield _grid(frame, place, header.titles, row, header.separator)
+        yield Grid.of(frame, place, header.titles, row, header.separator)
         row += len(frame)
     if unfinished:
         raise InputError(f"{place}, row {row}, opens a quote that is never closed. Close it.")
@@ -133,11 +137,5 @@ def _json_grids(first: bytes, blocks: Iterator[bytes], place: str) -> Iterator[G
     for block in itertools.chain([first], blocks):
         with collecting(f"{place}, from row {row},"):
             frame = pl.read_ndjson(b"\n" + block, schema=dict.fromkeys(titles, pl.String))
-        yield _grid(frame, place, titles, row, None)
+        yield Grid.of(frame, place, titles, row)
         row += len(frame)
-
-
-def _grid(
-    frame: pl.DataFrame, place: str, titles: Sequence[str], row: int, separator: str | None
-) -> Grid:
-    return Grid(place, titles, row, lambda k: Cells.of(frame.to_series(k)), separator)

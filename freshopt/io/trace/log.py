@@ -1,6 +1,5 @@
 """A request log as a stream of checked events."""
 
-import math
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -16,6 +15,7 @@ from freshopt.io.numerals import parse_numerals
 from freshopt.io.trace.layout import find_columns, operations
 from freshopt.io.trace.options import LogOptions, as_flags
 from freshopt.io.trace.source import grids, source_name
+from freshopt.io.trace.span import Span
 from freshopt.io.trace.times import Clock
 
 #: The events that one row may stand for.
@@ -48,7 +48,7 @@ class Log:
         self.operations: dict[str, dict[str, int]] = {"reads": {}, "writes": {}, "ignore": {}}
         self._source, self._options, self._progress = source, options, progress
         self._clock: Clock | None = None
-        self._earliest, self._latest = math.inf, -math.inf
+        self._span = Span(self.place)
 
     def total(self, kind: str) -> int:
         """The number of events of a kind."""
@@ -56,14 +56,9 @@ class Log:
 
     def duration(self) -> float | None:
         """The seconds that the log covers: as given, or from its first time to its last."""
-        if self._options.duration is not None or "time" not in self.columns:
+        if self._clock is None:
             return self._options.duration
-        if self._latest - self._earliest < 1e-18:
-            raise InputError(
-                f"Every event of {self.place} is at one time, so it has no rates. "
-                "Give the seconds that it covers with --duration."
-            )
-        return self._latest - self._earliest
+        return self._span.duration(self._options.duration, self._clock.whole_days)
 
     def batches(self) -> Iterator[pl.DataFrame]:
         """The reads and writes, in the order of the rows.
@@ -101,7 +96,10 @@ class Log:
             len(texts) == len(cells) > 1,
             *(pl.col(role).eq_missing(self.columns[role]) for role in texts),
         )
-        return pl.DataFrame(cells).with_row_index("row").filter(~(empty | header))
+        rows = pl.DataFrame(cells).with_row_index("row").filter(~(empty | header))
+        if "date" not in rows:
+            return rows
+        return rows.with_columns(time=pl.concat_str("date", "time", separator=" ")).drop("date")
 
     def _events(self, rows: pl.DataFrame, grid: Grid) -> pl.DataFrame:
         if "op" not in rows:
@@ -153,9 +151,7 @@ class Log:
         else:
             describe = partial(self._describe, rows, grid, "time")
             times = self._clock.from_dates(cells.cast(pl.String), describe)
-        values = times.to_numpy()
-        self._earliest = min(self._earliest, float(values.min()))
-        self._latest = max(self._latest, float(values.max()))
+        self._span.add(times.to_numpy())
         return times
 
     def _numbers(self, rows: pl.DataFrame, grid: Grid, role: str) -> pl.Series:

@@ -31,6 +31,8 @@ _FORMATS = (
 _ISO = re.compile(
     r"[\d-]{10}([T ])[\d:]{8}([.,](?:\d{3}){1,3})?(Z|([+-])(\d\d):?(\d\d))?", re.ASCII
 )
+#: A date, and perhaps an hour, written as one number.
+_DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])?", re.ASCII)
 #: Seconds since 1970 of the years 2001 to 2096.
 _EPOCH = (1e9, 4e9)
 #: The numbers that a spreadsheet keeps for the days of the same years.
@@ -43,12 +45,31 @@ class Clock:
     Attributes:
         numeric: whether the times are numbers, for :meth:`from_numbers`, or else for
             :meth:`from_dates`.
+        whole_days: whether they are dates with no time of day.
     """
 
     def __init__(self, first: str, title: str, place: str, options: LogOptions) -> None:
         number = re.fullmatch(r"[+-]?[\d\s.,'’]+(?:[eE][+-]?\d+)?", first)
         self.numeric = bool(number) and first.count(".") != 2 and options.time_format is None
-        self._place, self._format = place, options.time_format
+        # Python writes a fraction of a second as .%f, which Polars would take for nanoseconds.
+        self._place, self._format = (
+            place,
+            options.time_format and options.time_format.replace(".%f", "%.f"),
+        )
+        if self.numeric and options.time_unit is None and _DIGITS.fullmatch(first):
+            if len(first) == 8 and "date" in title.lower():
+                self.numeric, self._format = False, "%Y%m%d"
+            elif len(first) == 8 or "date" in title.lower():
+                notify(
+                    f"The times of {place}, such as {first}, were read as seconds. If they are "
+                    f"dates, give --time-format {'%Y%m%d%H'[: len(first) - 2]}."
+                )
+        self.whole_days = (
+            not self.numeric
+            and ":" not in first
+            and len(first) <= 10
+            and "%H" not in (self._format or "")
+        )
         self._formats = list(_FORMATS) if self._format is None else [self._format]
         self._unit = options.time_unit or SECONDS.get(titled_unit(title) or "")
         self._origin: float | None = None
@@ -67,6 +88,8 @@ class Clock:
             if not len(unread := micros.is_null().arg_true()):
                 break
             parsed = self._micros(texts[unread], form)
+            if form.startswith("%Y"):  # which would take the 01 of 01/02/24 for a year
+                parsed.scatter((~texts[unread].str.contains(r"^\d{4}")).arg_true(), None)
             micros.scatter(unread, parsed)
             if 2 * parsed.count() > len(texts):  # most of the next batch will be in this form too
                 self._formats.remove(form)

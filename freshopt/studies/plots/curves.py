@@ -149,6 +149,12 @@ def _lay_out_x(ax: Axes, column: "pl.Series") -> tuple[Floats, bool]:
         distinct = np.unique(places[np.isfinite(places)])
         if _spans_decades(distinct, 30) and np.median(distinct) < distinct[-1] / 4:
             ax.set_xscale("log")
+        elif (
+            distinct[:1].tolist() == [0]
+            and _spans_decades(distinct[1:], 100)
+            and np.median(distinct) < distinct[-1] / 4
+        ):
+            ax.set_xscale("symlog", linthresh=distinct[1])
         elif column.dtype.is_integer():
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
         return places, True
