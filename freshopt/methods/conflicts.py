@@ -8,6 +8,7 @@ import numpy as np
 
 from freshopt.core.cost import ratio
 from freshopt.core.items import Items
+from freshopt.core.policy import Policy
 from freshopt.core.problem import LIMIT_TOLERANCE, Problem
 from freshopt.core.search import Search
 from freshopt.core.solution import Conflict
@@ -24,29 +25,30 @@ def settle_feasibility(search: Search) -> None:
     policy with the fewest fetches decides the matter.
     """
     limit = search.problem.limits.origin_rate
-    if limit is None or not (search.infeasible or search.remaining):
+    chosen = search.problem.kind == "few"  # only here can a first policy be slow to find
+    if limit is None or not (search.infeasible or search.remaining or chosen):
         return
     problem = _fewest_fetches(search.problem)
-    lowest = aside(search, problem, search.remaining / 2)
+    lowest = aside(search, problem, search.remaining / (6 if search.infeasible else 2))
     floor = lowest.bound - _trace_cost(problem)
     if not search.infeasible:
         if lowest.policy is not None and search.offer(lowest.policy):
+            if chosen:
+                _even_out(search, lowest.policy)
             return
         if floor <= limit * (1 + 1e-8):
+            if not lowest.remaining:
+                search.notes.append("A higher --time-limit may settle whether any policy exists.")
             return
         search.prove(math.inf, lowest.proof)
-    needed = []
-    for name in (*problem.active_limits, *_share_bounds(problem)):
-        looser = _without(problem, name)
-        if aside(search, looser, 5.0).bound > limit * (1 + LIMIT_TOLERANCE):
-            problem = looser
-        else:
-            needed.append(name)
+    needed, doubtful = _needed(search, problem, limit * (1 + LIMIT_TOLERANCE))
     reached = lowest.evaluation.origin_rate if lowest.evaluation else None
     bound = min(max(floor, 0.0), reached or math.inf)
     search.conflict = Conflict(("origin_rate", *needed), "origin_rate", reached, bound)
     cause = " and ".join(needed) or "these caches, as every changing item must sometimes miss"
     note = f"limits.origin_rate = {limit:.10g} conflicts with {cause}."
+    if doubtful:
+        note += f" It was not settled whether it would without {' or '.join(doubtful)}."
     if reached is not None and bound == 0 < reached <= _trace_cost(problem):
         note += " Any origin rate above 0 can be kept."
     elif reached is not None:
@@ -56,6 +58,32 @@ def settle_feasibility(search: Search) -> None:
         note += f" The lowest origin rate {which} is {float(upward):.9g}"
         note += "." if proven else f", and none is below {bound:.9g}."
     search.notes.append(note)
+
+
+def _needed(search: Search, problem: Problem, limit: float) -> tuple[list[str], list[str]]:
+    """The limits that stay when each is dropped in turn, for good if the conflict remains.
+
+    The second list has those among them that were not shown to be needed.
+    """
+    needed, doubtful = [], []
+    for name in (*problem.active_limits, *_share_bounds(problem)):
+        looser = _without(problem, name)
+        found = aside(search, looser, 5.0, level=limit)
+        if found.bound > limit:
+            problem = looser
+        else:
+            needed.append(name)
+            doubtful += [name] * (found.cost > limit)
+    return needed, doubtful
+
+
+def _even_out(search: Search, policy: Policy) -> None:
+    """The fewest fetches come from shares so tiny that copies age enormously; try larger ones."""
+    used = policy.split > 0
+    for part in np.geomspace(1e-9, 1, 19):
+        split = (1 - part) * policy.split + part * used / used.sum()
+        if not search.offer(Policy.from_runs(split, policy.item_count, *policy.runs)):
+            return
 
 
 def _fewest_fetches(problem: Problem) -> Problem:

@@ -1,11 +1,12 @@
 """What a solution says besides its policy: comparisons, and the price of the age limit."""
 
+import math
 import time
 from dataclasses import replace
 
 from freshopt.core.caches import Caches
 from freshopt.core.problem import Problem
-from freshopt.core.search import Search
+from freshopt.core.search import Progress, Search
 from freshopt.methods.table import applicable
 from freshopt.theory import theorem1
 
@@ -24,10 +25,20 @@ def explain(search: Search) -> None:
         _price_age(search, problem.limits.mean_age)
 
 
-def aside(search: Search, problem: Problem, seconds: float) -> Search:
-    """The fastest method's search on a related problem."""
+def aside(search: Search, problem: Problem, seconds: float, level: float = math.nan) -> Search:
+    """The fastest method's search on a related problem.
+
+    It ends as soon as it shows on which side of ``level`` the optimum lies.
+    """
     seconds = max(min(seconds, search.remaining), _OVERTIME)
     related = Search(problem, gap=search.target_gap, time_limit=seconds)
+
+    def watch(at: Progress) -> None:
+        search.report()
+        if at.cost <= level or at.lower_bound > level:
+            related.deadline = -math.inf
+
+    related.progress = watch
     applicable(problem)[0].run(related)
     return related
 

@@ -89,3 +89,8 @@ def test_few_caches_are_compared_with_the_ideal_and_an_equal_split():
     ideal = fo.solve(fo.Problem(ITEMS)).cost
     assert solution.references == pytest.approx({"ideal": ideal, "equal_split": equal})
     assert "an equal split" in str(solution)
+
+
+def test_a_chosen_split_has_a_sane_policy_under_an_origin_limit_however_short_the_time():
+    problem = fo.Problem(ITEMS, caches=fo.Caches(count=2), limits=fo.Limits(origin_rate=0.05))
+    assert fo.solve(problem, time_limit=1e-6).cost < 10 * fo.solve(problem).cost

@@ -30,8 +30,9 @@ def descend(
     """Each split moved downhill, and its cost. Shares of zero must be left out."""
     bounds = search.problem.caches.share_bounds
     splits, costs = splits.copy(), landscape.costs(splits)
-    moving = np.flatnonzero(costs > 0)
+    moving = np.arange(len(costs))
     for _ in range(rounds):
+        moving = moving[costs[moving] > 0]
         if not (len(moving) and search.remaining):
             break
         step = _newton_step(landscape, splits[moving], costs[moving], bounds)
