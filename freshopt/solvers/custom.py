@@ -24,6 +24,8 @@ TOLERANCE = 1e-7
 def solve(search: Search, form: Formulation) -> None:
     """Solve the model as it stands, and leave the best point in its variables."""
     loop = _CustomLoop(search, form)
+    if loop.objective.expr is form.model.cost:
+        search.prove(0.0, "solver")
     try:
         loop.run()
     finally:

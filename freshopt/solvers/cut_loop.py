@@ -89,6 +89,8 @@ class CutLoop:
         search, used = self.search, self.unit
         if outcome.values is not None:
             self._use_point()
+        if search.cost == search.bound == 0:
+            return False  # the solver's bound could only add its rounding
         size, final = self._cost_size(), outcome.status != "stopped"
         if final and size:
             self.unit = size

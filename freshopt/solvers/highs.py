@@ -73,7 +73,8 @@ def solve(
             return Outcome("optimal", program.cost, program.constant, 0 * _row_scales(program))
         return Outcome("infeasible", bound=math.inf)
     deadline = time.monotonic() + seconds
-    # A claim of infeasibility, like a failure, is believed only without presolve.
+    # A claim of infeasibility, like a failure, is believed only without presolve, and at the
+    # usual tolerance.
     for attempt in ("choose", "off") if presolve else ("off",):
         run = _Run(program, unit, start)
         run.set_options(
@@ -86,6 +87,7 @@ def solve(
             mip_abs_gap=gap * run.scale,
             objective_target=(good_enough - program.constant) * run.scale,
             mip_feasibility_tolerance=1e-7,
+            primal_feasibility_tolerance=1e-7 if run.integral or attempt == "off" else 1e-9,
             small_matrix_value=1e-12,
         )
         outcome = run.finish(deadline, watch)

@@ -166,3 +166,9 @@ def test_a_users_variable_may_be_called_spill():
     model.spill = pyo.Var(bounds=(1, 2))
     model.objective.expr += model.spill
     assert fo.solve(model).cost == pytest.approx(fo.solve(GIVEN).cost + 1)
+
+
+def test_an_unchanged_model_whose_optimum_is_zero_is_optimal():
+    static = fo.Problem(fo.Items([0.1, 0.7, 0.3], 0), 1e-7, caches=fo.Caches("equal", 12))
+    solution = fo.solve(fo.formulate(static))
+    assert (solution.status, solution.cost, solution.lower_bound) == ("optimal", 0, 0)
