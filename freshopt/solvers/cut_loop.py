@@ -73,7 +73,8 @@ class CutLoop:
         search = self.search
         part = 0.9 if self.form.envelope is None else 0.5  # the rest is for the lines
         gap = part * search.target_gap * min(self.unit, abs(search.cost))
-        return Request(search.solver, self.unit, search.remaining, gap, presolve=self.presolve)
+        request = Request(search.solver, self.unit, search.remaining, gap, presolve=self.presolve)
+        return replace(request, delicate=search.problem.kind in ("few", "free"))
 
     def _use_point(self) -> None:
         if self.form.envelope is not None:

@@ -17,6 +17,8 @@ from freshopt.core.validate import Bools, Floats
 #: The size at which an objective reaches a solver. Solvers' tolerances are absolute, near 1e-7,
 #: and add up over the variables; at this size their sum stays far below any gap we prove.
 OBJECTIVE_SIZE = 1e5
+#: Tolerances on rows and integers.
+_USUAL, _FINE = 1e-7, 1e-9
 #: Seconds that HiGHS is given to notice that it should stop, before it is left behind.
 _GRACE = 1.0
 
@@ -54,6 +56,7 @@ def solve(
     good_enough: float = -math.inf,
     presolve: bool = True,
     interior: bool = False,
+    delicate: bool = False,
     start: Floats | None = None,
     watch: Callable[[Outcome], object] | None = None,
 ) -> Outcome:
@@ -64,6 +67,8 @@ def solve(
         gap: the absolute gap at which to stop.
         good_enough: an objective value at which to stop.
         interior: solve an LP by the interior-point method, which suits large ones.
+        delicate: hold a MILP to the tolerance of an LP. Its presolve can otherwise take a
+            continuous variable near 1e-6 for 0, and prove a false bound.
         start: a feasible point to begin from.
         watch: called with the best point and bound so far, now and then and on Ctrl-C. If it
             returns true, the solver stops.
@@ -76,7 +81,7 @@ def solve(
     # A claim of infeasibility, like a failure, is believed only without presolve, and at the
     # usual tolerance.
     for attempt in ("choose", "off") if presolve else ("off",):
-        run = _Run(program, unit, start)
+        run, fine = _Run(program, unit, start), _USUAL if attempt == "off" else _FINE
         run.set_options(
             output_flag=False,
             threads=1,
@@ -86,8 +91,8 @@ def solve(
             mip_rel_gap=0.0,
             mip_abs_gap=gap * run.scale,
             objective_target=(good_enough - program.constant) * run.scale,
-            mip_feasibility_tolerance=1e-7,
-            primal_feasibility_tolerance=1e-7 if run.integral or attempt == "off" else 1e-9,
+            mip_feasibility_tolerance=fine if delicate else _USUAL,
+            primal_feasibility_tolerance=_USUAL if run.integral else fine,
             small_matrix_value=1e-12,
         )
         outcome = run.finish(deadline, watch)

@@ -50,6 +50,7 @@ class Request:
     good_enough: float = -math.inf
     presolve: bool = True
     relax: bool = False
+    delicate: bool = False
 
 
 def uses_highs(solver: str | None) -> bool:
@@ -121,6 +122,7 @@ def _by_highs(model: Any, request: Request, watch: Callable[[Outcome], object] |
         gap=request.gap,
         good_enough=request.good_enough,
         presolve=request.presolve,
+        delicate=request.delicate,
         watch=None if watch is None else lambda so_far: watch(load(so_far)),
     )
     loaded = None
