@@ -1,4 +1,4 @@
-"""Find the items that are alike."""
+"""Sort millions of items quickly, and find those that are alike."""
 
 from typing import NamedTuple
 
@@ -37,3 +37,21 @@ def distinct_rows(*columns: Floats) -> Distinct:
     leads = leader == np.arange(count)
     inverse = (np.cumsum(leads) - 1)[leader]
     return Distinct(np.flatnonzero(leads), np.bincount(inverse), inverse)
+
+
+def in_order(values: Floats) -> tuple[Floats, Ints]:
+    """Numbers that are not negative, sorted, and their order; twice as quick as ``argsort``.
+
+    NumPy sorts integers far faster than it sorts indexes. So each value's leading bits are sorted
+    with its index in place of the rest, which leaves only a few neighbours out of order.
+    """
+    mask = (1 << len(values).bit_length()) - 1
+    order = values.view(np.int64) & ~mask
+    order |= np.arange(len(values))
+    order.sort()
+    order &= mask
+    rising = values.take(order, mode="clip")
+    if (rising[1:] >= rising[:-1]).all():
+        return rising, order
+    mended = np.argsort(rising, kind="stable")
+    return rising[mended], order[mended]

@@ -1,7 +1,9 @@
 """The catalogue: how often each item is requested and updated."""
 
-from collections.abc import Sequence, Sized
+import copy
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,8 +40,8 @@ class Items:
     size: Floats
     fetch_cost: Floats | None
     age_cost: Floats | None
-    names: tuple[str, ...] | None
     law: ZipfLaw | None
+    _list_names: Callable[[], Sequence[str]] | None
 
     def __init__(
         self,
@@ -66,6 +68,7 @@ class Items:
             age_cost=None if age_cost is None else column("age_cost", age_cost),
             names=None if names is None else _checked_names(names, len(rates)),
             law=None,
+            _list_names=None,
         )
 
     @classmethod
@@ -116,6 +119,21 @@ class Items:
                     "cannot be shared out. Give some item a positive weight."
                 )
         return cls(rates, update_rate, **columns)
+
+    @cached_property
+    def names(self) -> tuple[str, ...] | None:
+        """The items' names, if they have any."""
+        return None if self._list_names is None else tuple(self._list_names())
+
+    def named_later(self, list_names: Callable[[], Sequence[str]]) -> "Items":
+        """These items with names that are known to be distinct, listed when first needed.
+
+        It is for readers of files: checking and listing a million names takes as long as the rest.
+        """
+        items = copy.copy(self)
+        vars(items).pop("names", None)
+        vars(items)["_list_names"] = list_names
+        return items
 
     def __len__(self) -> int:
         return len(self.request_rate)

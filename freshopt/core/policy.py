@@ -151,7 +151,7 @@ class Policy:
             before = np.zeros(len(layer) + 1)
             np.cumsum(layer, out=before[1:])
             part = before[stop]
-            part -= before[start]
+            part -= before.take(start, mode="clip")  # quicker than indexing, in random order
             part = np.bincount(item, part, self.item_count).astype(float, copy=False)
             hit += part
             miss += np.subtract(before[-1], part, out=part)

@@ -14,6 +14,7 @@ import pyomo.environ as pyo
 
 from freshopt.core.validate import Floats
 from freshopt.formulations.scaling import magnitude
+from freshopt.formulations.terms import linear
 
 if TYPE_CHECKING:
     from freshopt.formulations.base import Formulation
@@ -69,7 +70,8 @@ class Envelope:
             return False
         points.insert(place, p)
         m = self.model
-        m.under_ageing.add(m.ageing[n] + 1 / (p * q) * m.miss[n] >= 1 / p + 1 / q - 1)
+        line = linear([(self.unit[n], m.scaled_ageing[n]), (1 / (p * q), m.miss[n])])
+        m.under_ageing.add((1 / p + 1 / q - 1, line, None))
         return True
 
     def touch_around(self, n: int, miss: float) -> bool:
@@ -82,7 +84,9 @@ class Envelope:
         m, added = self.model, False
         for n, weight in self.weight.items():
             miss = min(max(m.miss[n].value, self.least), 1.0)
-            if weight * (1 / miss - 1 - pyo.value(m.ageing[n])) <= tolerance / len(self.weight):
+            if weight * (1 / miss - 1 - self.unit[n] * m.scaled_ageing[n].value) <= tolerance / len(
+                self.weight
+            ):
                 continue
             points = self.points[n]
             place = bisect.bisect(points, miss)

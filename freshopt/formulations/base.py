@@ -8,17 +8,16 @@ y/(1 − y). Lemma 1 is then linear:
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from freshopt.core.policy import Policy
 from freshopt.formulations import limits
 from freshopt.formulations.ageing import Envelope
 from freshopt.formulations.selection import Selection
+from freshopt.formulations.terms import linear
 
 #: No model is built in less than this for each item, and its first steps cannot be cut short.
 _LEAST_SECONDS = 1e-5
@@ -81,13 +80,3 @@ class Formulation:
             if time.monotonic() > self.deadline:
                 raise TimeoutError
             yield n
-
-
-def linear(terms: Iterable[tuple[float, Any]]) -> Any:
-    """Σ coefficient·variable, built several times faster than by Python's operators."""
-    return LinearExpression([MonomialTermExpression(term) for term in terms])
-
-
-def values(variable: Any) -> np.ndarray:
-    """The values of an indexed variable in index order; 0 for any that no row mentions."""
-    return np.array([entry.value or 0.0 for entry in variable.values()], float)

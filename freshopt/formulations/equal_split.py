@@ -18,7 +18,8 @@ from freshopt.core.problem import LIMIT_TOLERANCE, Problem
 from freshopt.core.replicas import spread
 from freshopt.core.validate import Ints
 from freshopt.formulations.ageing import Envelope
-from freshopt.formulations.base import Formulation, linear, values
+from freshopt.formulations.base import Formulation
+from freshopt.formulations.terms import linear, values
 
 
 def slots(problem: Problem) -> Ints | None:

@@ -17,7 +17,8 @@ from freshopt.core.cost import ratio
 from freshopt.core.policy import Policy
 from freshopt.core.validate import Floats
 from freshopt.formulations.ageing import Envelope
-from freshopt.formulations.base import Formulation, linear, values
+from freshopt.formulations.base import Formulation
+from freshopt.formulations.terms import linear, values
 
 
 class FewCaches(Formulation):

@@ -15,8 +15,9 @@ from freshopt.core.cost import item_cost, ratio
 from freshopt.core.policy import Policy
 from freshopt.core.validate import Bools
 from freshopt.formulations.ageing import Envelope
-from freshopt.formulations.base import Formulation, linear, values
+from freshopt.formulations.base import Formulation
 from freshopt.formulations.selection import Selection
+from freshopt.formulations.terms import linear, values
 
 
 class _GivenSplit(Formulation):

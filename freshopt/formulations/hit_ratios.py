@@ -7,8 +7,9 @@ import numpy as np
 
 from freshopt.core.policy import Policy
 from freshopt.formulations.ageing import Envelope
-from freshopt.formulations.base import Formulation, values
+from freshopt.formulations.base import Formulation
 from freshopt.formulations.staircase import staircase
+from freshopt.formulations.terms import values
 
 
 class HitRatios(Formulation):

@@ -79,10 +79,7 @@ def read_catalogue(
     rows = reader.read()
     values: dict[str, Any] = {role: rows[role].to_numpy() for role in ROLES if role in rows}
     items = Items.from_popularity(values.pop("request_rate"), request_rate, **(values | replaced))
-    if "names" in columns:
-        # They are known to be distinct, and for Items to check again would double the load time.
-        vars(items)["names"] = tuple(rows["label"].to_list())
-    return items
+    return items.named_later(rows["label"].to_list) if "names" in columns else items
 
 
 def _grid(source: Any, options: CatalogueOptions) -> Grid:

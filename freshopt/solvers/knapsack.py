@@ -10,7 +10,7 @@ from freshopt.core.policy import Policy
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats
 from freshopt.formulations import knapsack
-from freshopt.formulations.base import values
+from freshopt.formulations.terms import values
 from freshopt.solvers import pyomo_adapter
 
 

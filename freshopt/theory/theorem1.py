@@ -8,6 +8,7 @@ its y*. One more cache takes the remaining 1 − y*_1 and stays empty, as the th
 
 import numpy as np
 
+from freshopt.core.distinct import in_order
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.validate import Floats
@@ -56,8 +57,7 @@ def optimal_policy(problem: Problem) -> Policy:
 
 def _levels(values: Floats) -> tuple[Floats, np.ndarray]:
     """The distinct values in rising order, and the index of each value among them."""
-    order = slice(None) if (values[1:] >= values[:-1]).all() else np.argsort(values)
-    rising = values[order]
+    rising, order = (values, slice(None)) if (values[1:] >= values[:-1]).all() else in_order(values)
     ends = np.append(rising[1:] > rising[:-1] * (1 + _TIE), True)
     index = np.empty(len(values), np.int32)
     index[order] = np.cumsum(ends, dtype=np.int32) - ends

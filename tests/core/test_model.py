@@ -8,7 +8,7 @@ import pytest
 from support import item_cost, random_items, random_split
 
 import freshopt as fo
-from freshopt.core.distinct import distinct_rows
+from freshopt.core.distinct import distinct_rows, in_order
 from freshopt.core.replicas import spread
 
 
@@ -132,3 +132,9 @@ def test_replica_counts_that_can_fit_do(seed):
 def test_equal_rows_are_merged_in_order():
     rows = distinct_rows(np.array([3.0, 1, 3, 3, 1]), np.array([0.0, 5, 0, 1, 5]))
     assert [list(part) for part in rows] == [[0, 1, 3], [2, 2, 1], [0, 1, 0, 2, 1]]
+
+
+def test_the_quick_order_sorts_values_that_differ_only_in_their_last_bits():
+    rng = np.random.default_rng(0)
+    values = rng.choice([0, 1e-300, 0.5], 5000) * (1 + 2.0**-52 * rng.integers(0, 9000, 5000))
+    assert in_order(values)[1].tolist() == np.argsort(values, kind="stable").tolist()
