@@ -27,7 +27,8 @@ def read(tmp_path, monkeypatch):
 
 
 def described(problem):
-    items = {key: np.asarray(value).tolist() for key, value in vars(problem.items).items()}
+    keys = ["names", *(field.name for field in fields(fo.Items) if field.name[0] != "_")]
+    items = {key: np.asarray(getattr(problem.items, key)).tolist() for key in keys}
     return items, problem.fetch_cost, problem.age_cost, problem.caches, problem.limits
 
 
