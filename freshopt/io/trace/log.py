@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -27,8 +27,7 @@ _REMEDIES = {
     "count": f"Give a whole number from 0 to {MAX_COUNT:,}; or --count none if a row is one event.",
     "size": "Give a size that is not negative, or --size none.",
 }
-#: Each part of a log, as it was found and as the rows that matter.
-_Blocks = Generator[tuple[Grid, pl.DataFrame], None, None]
+_Block = TypeVar("_Block")
 
 
 class Log:
@@ -67,9 +66,9 @@ class Log:
         seconds from the first row) and ``size``.
         """
         try:
-            with closing(_read_ahead(self._blocks())) as source:
-                for grid, rows in source:
-                    if len(rows) and len(events := self._events(rows, grid)):
+            with closing(_read_ahead(self._checked_blocks())) as source:
+                for events in source:
+                    if len(events):
                         yield events
                     if self._progress:
                         self._progress(self.total("reads") + self.total("writes"))
@@ -78,7 +77,13 @@ class Log:
         if not self.total("reads") + self.total("writes"):
             raise InputError(f"{self.place} has no reads or writes. Give a row for each event.")
 
-    def _blocks(self) -> _Blocks:
+    def _checked_blocks(self) -> Generator[pl.DataFrame, None, None]:
+        with closing(_read_ahead(self._blocks())) as source:
+            for grid, rows in source:
+                yield self._events(rows, grid) if len(rows) else rows
+
+    def _blocks(self) -> Generator[tuple[Grid, pl.DataFrame], None, None]:
+        """Each part of the log, as it was found and as the rows that matter."""
         indexes = None
         with closing(grids(self._source, self._options)) as source:
             for grid in source:
@@ -184,8 +189,8 @@ class Log:
         return f"{self.place}, row {row}, column {shown(self.columns[role])}, is {holds}"
 
 
-def _read_ahead(source: _Blocks) -> _Blocks:
-    """The same blocks, each unpacked and cut up on another core while the last is in use."""
+def _read_ahead(source: Generator[_Block, None, None]) -> Generator[_Block, None, None]:
+    """The same blocks, each made on another thread while the last is in use."""
     with closing(source), ThreadPoolExecutor(1) as reader:
         coming = reader.submit(next, source, None)
         while (block := coming.result()) is not None:
