@@ -48,6 +48,9 @@ def test_rates_are_counts_and_a_prior_over_the_duration():
 
 
 SAVED = {
+    "web server": table("", '::1 - - [31/Jan/2024:12:00:{0} +0100] "{2} {1} HTTP/1.1" 200 5\n')
+    .replace("get", "GET")
+    .replace("set", "PUT"),
     "gzip": gzip.compress(table().encode()),
     "zstd": zstandard.compress(table().encode()),
     "utf-16": table().encode("utf-16"),
