@@ -143,6 +143,10 @@ def _compare(
             false = isinstance(answer, FalseBound)
             checks.append(Check(method, "disagrees" if false else "inconclusive", str(answer)))
             continue
+        if answer.method != method:
+            reason = f"It did not settle the problem; {answer.method} showed that it is infeasible."
+            checks.append(Check(method, "inconclusive", reason, seconds=answer.seconds))
+            continue
         first = solved[0]
         difference = _difference(answer.cost, first.cost)
         in_y = _y_difference(answer, first) if method == "convex" else None

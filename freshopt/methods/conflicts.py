@@ -13,6 +13,7 @@ from freshopt.core.problem import LIMIT_TOLERANCE, Problem
 from freshopt.core.search import Search
 from freshopt.core.solution import Conflict
 from freshopt.methods.explain import aside
+from freshopt.methods.table import METHODS
 
 #: a/b for each item that ages, in the problem whose cost is the origin rate.
 _TRACE = 1e-24
@@ -41,6 +42,8 @@ def settle_feasibility(search: Search) -> None:
                 search.notes.append("A higher --time-limit may settle whether any policy exists.")
             return
         search.prove(math.inf, lowest.proof)
+        if METHODS[search.method].explicit:  # the model must not get the credit for this proof
+            search.method = lowest.method
     needed, doubtful = _needed(search, problem, limit * (1 + LIMIT_TOLERANCE))
     reached = lowest.evaluation.origin_rate if lowest.evaluation else None
     bound = min(max(floor, 0.0), reached or math.inf)

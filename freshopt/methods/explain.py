@@ -31,7 +31,8 @@ def aside(search: Search, problem: Problem, seconds: float, level: float = math.
     It ends as soon as it shows on which side of ``level`` the optimum lies.
     """
     seconds = max(min(seconds, search.remaining), _OVERTIME)
-    related = Search(problem, gap=search.target_gap, time_limit=seconds)
+    method = applicable(problem)[0]
+    related = Search(problem, method=method.name, gap=search.target_gap, time_limit=seconds)
 
     def watch(at: Progress) -> None:
         search.report()
@@ -39,7 +40,7 @@ def aside(search: Search, problem: Problem, seconds: float, level: float = math.
             related.deadline = -math.inf
 
     related.progress = watch
-    applicable(problem)[0].run(related)
+    method.run(related)
     return related
 
 
