@@ -31,7 +31,7 @@ _Block = TypeVar("_Block")
 
 
 class Log:
-    """One pass over a log. The attributes describe what :meth:`batches` has given so far.
+    """One pass over a log. The attributes are complete once :meth:`batches` has ended.
 
     Attributes:
         place: what messages call it.
@@ -65,13 +65,15 @@ class Log:
         The columns are ``key``, ``write``, ``count`` and, if the log has them, ``time`` (in
         seconds from the first row) and ``size``.
         """
+        given = 0  # the totals run ahead of this, on another thread
         try:
             with closing(_read_ahead(self._checked_blocks())) as source:
                 for events in source:
                     if len(events):
                         yield events
+                        given += int(events["count"].sum())
                     if self._progress:
-                        self._progress(self.total("reads") + self.total("writes"))
+                        self._progress(given)
         except InputError as error:
             raise as_flags(error) from None
         if not self.total("reads") + self.total("writes"):
