@@ -337,3 +337,8 @@ def test_metas_sample_needs_no_options():
     reads = rows.filter(pl.col("op").str.starts_with("GET"))["op_count"].sum()
     assert (facts["keys"], facts["duration"]) == (rows["key"].n_unique(), 8)
     assert (facts["reads"], facts["writes"]) == (reads, rows["op_count"].sum() - reads)
+
+
+def test_a_long_web_request_that_is_cut_off_is_refused(fit):
+    with pytest.raises(fo.InputError):
+        fit('::1 - - [31/Jan/2024:12:00:00 +0100] "' + "a" * 9000 + "\n")

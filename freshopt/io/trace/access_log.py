@@ -1,6 +1,5 @@
 """The Common and Combined Log Formats, which Apache and nginx write by default."""
 
-import re
 from collections.abc import Iterable, Iterator
 
 import polars as pl
@@ -17,8 +16,10 @@ _LINE = (
 
 
 def is_access_log(start: bytes) -> bool:
-    """Whether text starts with such a line."""
-    return bool(re.match(_LINE, start.lstrip()[:10_000].decode(errors="replace")))
+    """Whether text starts with such a line. Python's ``re`` would backtrack on a long one."""
+    return bool(
+        pl.Series([start.lstrip()[:10_000].decode(errors="replace")]).str.contains(_LINE)[0]
+    )
 
 
 def access_log_grids(blocks: Iterable[bytes], place: str) -> Iterator[Grid]:
