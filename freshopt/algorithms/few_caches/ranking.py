@@ -32,7 +32,7 @@ class Ranking:
         best = best_miss(a[live], b[live])
         order = np.argsort(best, kind="stable")
         self.best, self._live = best[order], live[order]
-        self._static, self._count = (a == 0) & (b > 0), len(a)
+        self._static = (a == 0) & (b > 0)
         self._fixed = float(b[a >= b].sum())
         a, b = a[self._live], b[self._live]
         # Each sum starts from the end at which its terms count for least, so that no difference
