@@ -12,7 +12,7 @@ from freshopt.core.search import Search
 
 
 def replayed(problem, tree, claim):
-    return copies_tree.replay(Statement(problem), tree, claim, lambda text: None)
+    return copies_tree.replay(Statement(problem), tree, claim)
 
 
 def tree_of(problem, root, nodes):

@@ -35,7 +35,7 @@ def verdict(solution, **changes):
 
 
 def proves(solution, tree):
-    return split_tree.replay(Statement(solution.problem), tree, 0.0, lambda text: None)
+    return split_tree.replay(Statement(solution.problem), tree, 0.0)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

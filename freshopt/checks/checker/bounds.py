@@ -1,16 +1,17 @@
 """Whether a solution's lower bound, or its infeasibility, follows from its prices or its tree."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from freshopt.checks.checker import copies_tree, neighbours, split_tree
+from freshopt.checks.checker.clock import OutOfTime
 from freshopt.checks.checker.figures import Figures
-from freshopt.checks.checker.lagrangian import MOST_NODES, lower_bound
+from freshopt.checks.checker.lagrangian import MOST_NODES, Bound, lower_bound
 from freshopt.checks.checker.prices import is_number, priced
-from freshopt.checks.checker.report import ALLOWANCE, Finding, Verdict
+from freshopt.checks.checker.report import ALLOWANCE, Finding, Outcome
 from freshopt.checks.checker.statement import Statement
 from freshopt.checks.checker.trees import Malformed, OutOfReach
 from freshopt.core import validate
@@ -34,10 +35,16 @@ class Proof(NamedTuple):
         leeway: how much higher that is for the limits as stated, without their tolerance.
     """
 
-    verdict: Verdict
+    verdict: Outcome
     why: str
     value: float | None
     leeway: float = 0.0
+    out_of_time: bool = False
+
+
+def ran_out(value: float) -> Proof:
+    """The verdict when the deadline comes first, with the bound that was proven by then."""
+    return Proof("unproven", "The check ran out of time.", value, out_of_time=True)
 
 
 def read_prices(stated: Statement, solution: Solution) -> tuple[dict[str, Floats], list[Finding]]:
@@ -65,7 +72,7 @@ def read_prices(stated: Statement, solution: Solution) -> tuple[dict[str, Floats
 def beyond_the_check(stated: Statement, solution: Solution) -> str:
     """Why nothing can be said of the least cost, if that is so."""
     if solution.custom:
-        return "Your own constraints and terms are not in the file."
+        return "The check does not know your own constraints and terms."
     unknown = [*stated.unknown, *["the ageing cost"] * (stated.series is None)]
     return f"The check does not know the class of {', '.join(unknown)}." if unknown else ""
 
@@ -75,25 +82,37 @@ def prove_bound(
     solution: Solution,
     prices: Mapping[str, Floats],
     figures: Figures | None,
-    tell: Callable[[str], None],
 ) -> Proof:
     """The verdict on ``solution.lower_bound``. ``figures`` is None if a limit is broken."""
-    claimed, rests_on = solution.lower_bound or 0.0, _RESTS_ON.get(solution.proof or "")
+    claimed = solution.lower_bound or 0.0
     goal, policy = claimed - ALLOWANCE * abs(claimed), figures.policy if figures else None
     at_prices = priced(stated, prices)
     leeway = min(at_prices.tolerance_worth, _TOLERANCE_WORTH * abs(claimed))
-    bound = lower_bound(at_prices, goal - leeway, policy, tell)
+    bound = lower_bound(at_prices, goal - leeway, policy)
     if bound.value + leeway >= goal:
         why = "That does without a solver's word." if solution.proof == "solver" else ""
         return Proof("proven", why, bound.value, leeway)
-    value = bound.value
-    if at_prices.worth.hi > 0 or any(np.any(price) for price in prices.values()):
+    if bound.out_of_time:
+        return ran_out(bound.value)
+    try:
+        return _beyond_the_prices(stated, solution, bound, figures)
+    except OutOfTime:
+        return ran_out(bound.value)
+
+
+def _beyond_the_prices(
+    stated: Statement, solution: Solution, bound: Bound, figures: Figures | None
+) -> Proof:
+    """The verdict on a bound that the prices do not reach."""
+    claimed, rests_on = solution.lower_bound or 0.0, _RESTS_ON.get(solution.proof or "")
+    goal, value = claimed - ALLOWANCE * abs(claimed), bound.value
+    if stated.rows and solution.prices:
         value = max(value, lower_bound(priced(stated, {}), 0.0).value)
-    verdict: Verdict = "unproven"
+    verdict: Outcome = "unproven"
     if value >= goal:
         return Proof("proven", "", value)
     if solution.tree is not None:
-        verdict, why, replayed = _replay(stated, solution.tree, claimed, tell)
+        verdict, why, replayed = _replay(stated, solution.tree, claimed)
         value = max(value, replayed)
     elif not stated.rows and goal > bound.ceiling:
         verdict, why = "failed", "No limit is shared among items, so a policy costs less."
@@ -112,38 +131,37 @@ def prove_bound(
     return Proof(verdict, why, value)
 
 
-def prove_infeasible(
-    stated: Statement, solution: Solution, prices: Mapping[str, Floats], tell: Callable[[str], None]
-) -> Proof:
+def prove_infeasible(stated: Statement, solution: Solution, prices: Mapping[str, Floats]) -> Proof:
     """The verdict on the claim that no policy keeps the limits."""
     value = lower_bound(priced(stated, {}), 0.0).value
     # The least origin rate needs no weights, and older files have none.
     for weights in (prices, {"origin_rate": np.ones(1)}):
         weighed = priced(stated, weights, with_costs=False)
         goal = float(weighed.worth.hi) * 2.0**-50 + 1e-300
-        if (excess := lower_bound(weighed, goal, None, tell).value) == math.inf:
+        least = lower_bound(weighed, goal)
+        if (excess := least.value) == math.inf:
             return Proof("proven", "Some item has no choice that is allowed.", value)
         if excess > 0:
             names = ", ".join(name for name, weight in weights.items() if np.any(weight))
             why = f"The least use of {names} exceeds what is allowed, by a weighted {excess:.6g}."
             return Proof("proven", why, value)
-    verdict: Verdict = "unproven"
+        if least.out_of_time:
+            return ran_out(value)
+    verdict: Outcome = "unproven"
     why = "The stored prices do not show it."
     if solution.tree is not None:
-        verdict, why, _ = _replay(stated, solution.tree, math.inf, tell)
+        verdict, why, _ = _replay(stated, solution.tree, math.inf)
     if verdict == "unproven" and neighbours.cheapest(stated, None) < math.inf:
         verdict, why = "failed", "But caching nothing keeps the limits."
     return Proof(verdict, why, value)
 
 
-def _replay(
-    stated: Statement, tree: object, claimed: float, tell: Callable[[str], None]
-) -> tuple[Verdict, str, float]:
+def _replay(stated: Statement, tree: object, claimed: float) -> tuple[Outcome, str, float]:
     kind = tree.get("kind") if isinstance(tree, Mapping) else None
     try:
         if not (isinstance(tree, Mapping) and isinstance(kind, str) and kind in _REPLAYS):
             raise Malformed(f"its kind is {validate.shown(kind)}")
-        value = _REPLAYS[kind](stated, tree, claimed, tell)
+        value = _REPLAYS[kind](stated, tree, claimed)
     except Malformed as fault:
         return "failed", f"The tree is malformed: {fault}.", 0.0
     except OutOfReach as reason:

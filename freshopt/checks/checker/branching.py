@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from freshopt.checks.checker.clock import tick
 from freshopt.checks.checker.intervals import Interval, down, up
 from freshopt.checks.checker.prices import Priced
 from freshopt.checks.checker.sets import around, at_shares, shares_of, useful
@@ -29,7 +30,7 @@ _STEEPEST = 1e250
 _SWEEPS = 4
 
 
-class Outcome(NamedTuple):
+class Searched(NamedTuple):
     """For each item: a bound, about the least that a set found pays, and whether they must meet."""
 
     lower: Floats
@@ -82,6 +83,7 @@ class Batch:
         # Only copies that a range calls for can give an item more hits than it wants.
         sign = np.where(too_low(np.zeros(len(bits))) | (not self.ranges), 1.0, -1.0)
         for bit in range(62, 21, -1):  # the exponent, and nine digits
+            tick()
             size = (tried := bits + (1 << bit)).view(np.float64)
             bits = np.where((too_low(sign * size) == (sign > 0)) & (size < _STEEPEST), tried, bits)
         return sign * bits.view(np.float64)
@@ -118,7 +120,7 @@ class Batch:
         return taxes
 
     @np.errstate(all="ignore")
-    def search(self, credit: Floats, upper: Floats, width: int) -> Outcome:
+    def search(self, credit: Floats, upper: Floats, width: int) -> Searched:
         """Keep up to ``width`` nodes of each item at each depth. With 0, bound only the root."""
         count, rows = self.count, np.arange(len(self.items))
         held, absent, rebate = self._terms(credit, around(self.shares, count).lo)
@@ -146,9 +148,10 @@ class Batch:
         item, node = rows, np.zeros((4 + len(inside), len(rows)))
         value, lower, solved = bound(0, item, node), np.full(len(rows), np.inf), rows >= 0
         if not width:
-            return Outcome(value.clip(0), upper, np.isinf(value), len(rows) * count)
+            return Searched(value.clip(0), upper, np.isinf(value), len(rows) * count)
         enough, visited, zero = upper * (1 - CLOSE), 0, np.zeros(len(rows))
         for depth in range(count):
+            tick()
             kept = value < enough[item]
             if len(crowded := _beyond(item, value, kept, width)):
                 kept[crowded], solved[item[crowded]] = False, False
@@ -164,7 +167,7 @@ class Batch:
         paid[np.isinf(value)], upper = np.inf, upper.copy()
         np.minimum.at(lower, item, paid)
         np.minimum.at(upper, item, paid)
-        return Outcome(lower.clip(0), upper, solved, visited + len(rows) * count)
+        return Searched(lower.clip(0), upper, solved, visited + len(rows) * count)
 
 
 def _onwards(values: Any) -> Floats:

@@ -5,20 +5,24 @@ Nothing here uses a solver, or the code that computed the claims.
 
 import math
 import os
+import time
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from freshopt.checks.checker import bounds
+import numpy as np
+
+from freshopt.checks.checker import bounds, clock
 from freshopt.checks.checker.bounds import Proof
 from freshopt.checks.checker.figures import Figures
 from freshopt.checks.checker.intervals import Interval
 from freshopt.checks.checker.prices import is_number
-from freshopt.checks.checker.report import ALLOWANCE, Check, Finding, Verdict, finding
+from freshopt.checks.checker.report import ALLOWANCE, Check, Finding, Outcome, Verdict, finding
 from freshopt.checks.checker.split_many import only_split
 from freshopt.checks.checker.statement import Statement
 from freshopt.core import validate
 from freshopt.core.errors import InputError
 from freshopt.core.solution import Solution
+from freshopt.core.validate import Floats
 from freshopt.io.solution_file import read_solution_record
 
 #: Figures that differ by less than this differ only by underflow.
@@ -40,23 +44,75 @@ def check(
         raise InputError(
             f"check got {validate.shown(solution)}. Give it a freshopt.Solution, or a file's path."
         )
-    tell = progress or (lambda text: None)
-    tell("recomputing the policy")
+    return _examine(solution, stored, math.inf, progress).report
+
+
+def confirm(solution: Solution, seconds: float) -> Verdict:
+    """Run :func:`check` for ``solve``, and leave the bound unproven after so many seconds.
+
+    The policy is always recomputed, which takes one pass over the items for each limit.
+    """
+    deadline = time.monotonic() + seconds
+    report, of_policy, proof = _examine(solution, solution.to_dict(), deadline, None)
+    bound = -math.inf if proof.value is None else proof.value
+    if solution.status == "infeasible" and proof.verdict == "proven":
+        bound = math.inf
+    holds = all(finding.verdict != "failed" for finding in of_policy)
+    return Verdict(report.verdict, bound, holds, proof.out_of_time, _reason(report, holds, proof))
+
+
+class _Examined(NamedTuple):
+    """A report, those of its findings that are about the policy, and the proof of the bound."""
+
+    report: Check
+    of_policy: list[Finding]
+    proof: Proof
+
+
+@np.errstate(all="ignore")
+def _examine(
+    solution: Solution, stored: Mapping[str, Any], deadline: float, progress: clock.Progress | None
+) -> _Examined:
+    if progress is not None:
+        progress("recomputing the policy")
     stated = Statement(solution.problem)
-    findings, figures = _policy_findings(stated, solution, stored)
+    of_policy, figures = _policy_findings(stated, solution, stored)
     prices, faults = bounds.read_prices(stated, solution)
-    tell("pricing each item")
+    try:
+        with clock.running(deadline, progress):
+            proof = _prove(stated, solution, prices, figures)
+    except clock.OutOfTime:
+        proof = bounds.ran_out(0.0)  # no cost is negative
+    except MemoryError:
+        proof = Proof("unproven", "The check ran out of memory.", 0.0)
+    of_bound = [*faults, *_bound(solution, proof), *_gap_and_status(stated, solution, proof)]
+    report = Check((*of_policy, *of_bound), None if proof.value == math.inf else proof.value)
+    return _Examined(report, of_policy, proof)
+
+
+def _prove(
+    stated: Statement, solution: Solution, prices: Mapping[str, Floats], figures: Figures | None
+) -> Proof:
+    if why := bounds.beyond_the_check(stated, solution):
+        return Proof("unproven", why, None)
+    clock.tick("pricing each item")
     boxes = isinstance(solution.tree, Mapping) and solution.tree.get("kind") == "split"
     if not boxes and (given := only_split(stated)) is not stated:
         stated, figures = given, None  # the policy may list other caches
-    if why := bounds.beyond_the_check(stated, solution):
-        proof = Proof("unproven", why, None)
-    elif solution.status == "infeasible":
-        proof = bounds.prove_infeasible(stated, solution, prices, tell)
-    else:
-        proof = bounds.prove_bound(stated, solution, prices, figures, tell)
-    findings += [*faults, *_bound(solution, proof), *_gap_and_status(stated, solution, proof)]
-    return Check(tuple(findings), None if proof.value == math.inf else proof.value)
+    if solution.status == "infeasible":
+        return bounds.prove_infeasible(stated, solution, prices)
+    return bounds.prove_bound(stated, solution, prices, figures)
+
+
+def _reason(report: Check, policy_holds: bool, proof: Proof) -> str:
+    """Why not every claim is proven, in one sentence."""
+    if report.verdict == "proven":
+        return ""
+    if policy_holds and proof.verdict == report.verdict:
+        return proof.why
+    first = next(finding for finding in report.findings if finding.verdict == report.verdict)
+    verb = "refutes" if first.verdict == "failed" else "cannot prove"
+    return f"The check {verb} the {first.claim}: {first.evidence}."
 
 
 def _policy_findings(
@@ -132,7 +188,7 @@ def _gap_and_status(stated: Statement, solution: Solution, proof: Proof) -> Iter
         if solution.gap is not None:
             evidence = f"stored {solution.gap:.3g}; the stored cost and bound give {gap:.3g}"
             yield finding("gap", abs(solution.gap - gap) <= ALLOWANCE, evidence)
-        verdict: Verdict = "unproven" if stated.unknown else "proven"
+        verdict: Outcome = "unproven" if stated.unknown else "proven"
         if status == "optimal" and _gap(cost - proof.leeway, proof.value) > target + ALLOWANCE:
             verdict = "unproven" if gap <= target + ALLOWANCE else "failed"
         proves = "none" if proof.value is None else f"{proven_gap:.3g}"

@@ -7,12 +7,13 @@ The leaves are rebuilt from that shape, so they cover every policy whatever the 
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from freshopt.checks.checker import sets
+from freshopt.checks.checker.clock import tick
 from freshopt.checks.checker.intervals import down, exact, up
 from freshopt.checks.checker.prices import checked, chunks, priced, vector
 from freshopt.checks.checker.report import ALLOWANCE
@@ -29,9 +30,7 @@ MOST_KEPT = 2**25
 _BRANCH = re.compile(r"([1-9][0-9]{0,9}):([1-9][0-9]{0,9})")
 
 
-def replay(
-    stated: Statement, tree: Mapping[str, Any], claim: float, tell: Callable[[str], None]
-) -> float:
+def replay(stated: Statement, tree: Mapping[str, Any], claim: float) -> float:
     """The bound that the tree proves; 0 as soon as a leaf falls short of ``claim``."""
     if stated.problem.kind not in ("equal", "given"):
         raise Malformed("it is for a given or an equal split")
@@ -40,7 +39,7 @@ def replay(
     root_prices = np.concatenate([np.zeros(0), *root.values()])
     nodes = _parsed(stated, tree.get("nodes"), root_prices)
     branched = np.array([node[0] for node in nodes if isinstance(node, tuple)], np.int64)
-    tell("listing each item's sets of caches")
+    tick("listing each item's sets of caches")
     choices = _Choices(stated, rows, root, claim, np.unique(branched))
     if (len(branched) + 1) * (choices.use.size + 16 * len(choices.cost)) > MOST_PRODUCTS:
         raise OutOfReach(f"its leaves times their sets and rows are over {MOST_PRODUCTS:,}")
@@ -49,8 +48,7 @@ def replay(
     barred = np.zeros(len(choices.cost), np.int64)  # by how many branches on the path
     path: list[tuple[slice, Any, bool]] = []
     for number, node in enumerate(nodes):
-        if number % 2000 == 0:
-            tell(f"replaying node {number + 1:,} of {len(nodes):,}")
+        tick("" if number % 2000 else f"replaying node {number + 1:,} of {len(nodes):,}")
         if isinstance(node, tuple):
             own = slice(*np.searchsorted(choices.item, [node[0], node[0] + 1]))
             has = (choices.caches[own] >> node[1] & 1).astype(bool)
@@ -83,6 +81,7 @@ def _parsed(stated: Statement, nodes: Any, root: Floats) -> list[Any]:
         raise Malformed("its nodes are not one whole tree, in which each branch has two sides")
     parsed: list[Any] = []
     for node in nodes:
+        tick()
         if not isinstance(node, str):
             parsed.append(root if node is None else checked(node, len(root)))
             continue
@@ -177,6 +176,7 @@ def _use(rows: list[Row], items: Ints, caches: Ints, miss: Floats, count: int) -
     """At most what each of some sets uses of each row."""
     held, columns = caches[:, None] >> np.arange(count) & 1, [np.zeros((len(items), 0))]
     for row in rows:
+        tick()
         use = np.zeros((len(items), len(row.allowed)))
         if row.counts == "misses":
             own, places = overlap(items, row.term.items)

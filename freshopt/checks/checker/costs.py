@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from freshopt.checks.checker.clock import tick
 from freshopt.checks.checker.intervals import HUGE, Interval, down, exact, up
 from freshopt.core.problem import Problem
 from freshopt.core.validate import Bools, Floats
@@ -160,9 +161,11 @@ class Costs:
 
         low = np.zeros(self.fetch.shape, np.int64)
         for bit in range(61, -1, -1):
+            tick()
             tried = np.minimum(low + (1 << bit), _ONE)
             low = np.where(falls(tried, down), tried, low)
         high, step = np.minimum(low + 16, _ONE), 32
         while (doubt := falls(high, up) & (high < _ONE) & (self.weight > 0)).any():
+            tick()
             high, step = np.where(doubt, np.minimum(low + step, _ONE), high), 2 * step
         return low, high

@@ -1,13 +1,14 @@
 """The lower bound that prices prove: each item's cheapest choice, by the way that suits it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from freshopt.checks.checker import counts, sets
 from freshopt.checks.checker.branching import CLOSE, Batch
+from freshopt.checks.checker.clock import OutOfTime, tick
 from freshopt.checks.checker.intervals import up
 from freshopt.checks.checker.prices import Block, Priced, chunks
 from freshopt.checks.checker.statement import CopyRange
@@ -32,18 +33,19 @@ class Bound(NamedTuple):
     Attributes:
         ceiling: the most that floating point could make of the same prices. It proves nothing.
         relaxed: whether some item's cheapest choice was only bounded, not found.
+        out_of_time: whether the deadline cut the branching short.
     """
 
     value: float
     ceiling: float
     relaxed: bool
+    out_of_time: bool
 
 
 def lower_bound(
     priced: Priced,
     goal: float = math.inf,
     policy: Policy | None = None,
-    tell: Callable[[str], None] = lambda text: None,
 ) -> Bound:
     """The bound, with no more branching than reaching ``goal`` takes.
 
@@ -63,13 +65,16 @@ def lower_bound(
                 paid = counts.best_ratio(priced, block)
                 loose.append((block.items, block.ranges))
             lower[block.items] = paid
-    upper = lower.copy()
+    upper, out_of_time = lower.copy(), False
     for items, _ in loose:
         upper[items] = np.where(stated.required[items], np.inf, priced.costs.fetch[items])
     if loose and problem.kind != "few" and priced.total(lower) < goal:
-        _Branching(priced, lower, upper, loose).run(goal, policy, tell)
+        try:
+            _Branching(priced, lower, upper, loose).run(goal, policy)
+        except OutOfTime:  # each item's bound is true at every moment
+            out_of_time = True
     relaxed = bool((lower < upper * (1 - _blur(priced))).any())
-    return Bound(priced.total(lower), _ceiling(priced, upper), relaxed)
+    return Bound(priced.total(lower), _ceiling(priced, upper), relaxed, out_of_time)
 
 
 def _exactly(priced: Priced, block: Block) -> Floats | None:
@@ -107,14 +112,14 @@ class _Branching:
             self.group[items], self.width[items] = len(self.ranges) - 1, _WIDER
         self.width[lower >= upper * (1 - 2.0**-46)] = np.inf
 
-    def run(self, goal: float, policy: Policy | None, tell: Callable[[str], None]) -> None:
+    def run(self, goal: float, policy: Policy | None) -> None:
         priced, lower, upper = self.priced, self.lower, self.upper
         items = np.flatnonzero(np.isfinite(self.width))
         if len(items) * self.count > MOST_NODES:
             return
         held = policy.matrix() if policy and len(lower) * self.count <= MOST_NODES else None
         for batch in self._batches(items, self.count):
-            tell(f"bounding item {batch.items[0] + 1:,} of {len(lower):,}")
+            tick(f"bounding item {batch.items[0] + 1:,} of {len(lower):,}")
             self.credit[batch.items] = batch.credit()
             if held is not None:
                 upper[batch.items] = np.minimum(upper[batch.items], batch.paid(held[batch.items]))
@@ -131,7 +136,7 @@ class _Branching:
             for width in np.unique(self.width[chosen])[::-1].astype(int).tolist():
                 for batch in self._batches(chosen[self.width[chosen] == width], width):
                     if self.nodes < MOST_NODES:
-                        tell(f"proven {value:.10g}; {self.nodes / MOST_NODES:.0%} of the nodes")
+                        tick(f"proven {value:.10g}; {self.nodes / MOST_NODES:.0%} of the nodes")
                         self._search(batch, width)
 
     def _batches(self, items: Ints, width: int) -> Iterator[Batch]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from freshopt.checks.checker.clock import tick
 from freshopt.checks.checker.costs import Costs
 from freshopt.checks.checker.intervals import HUGE, Interval, down, exact
 from freshopt.checks.checker.statement import TOLERANCE, CopyRange, Statement, Term, overlap
@@ -66,10 +67,12 @@ class Priced:
         """At most the price of each copy of some items; infinite if it is too large for a row."""
         prices = np.zeros((len(items), self.stated.cache_count))
         for rate, term in self.terms:
+            tick()
             rows, coefficients = term.among(items)
             prices[rows] += coefficients * rate
         prices = down(prices, len(self.terms))
         for row in self.stated.rows:
+            tick()
             if row.bars:
                 rows, coefficients = row.term.among(items)
                 prices[rows] = np.where(coefficients > row.room, np.inf, prices[rows])
@@ -89,6 +92,7 @@ class Priced:
             if len(parts) * (count + _CELLS_A_GROUP) > min(cells + 4 * _CELLS_A_GROUP, MOST_CELLS):
                 parts = [group]
             for part in parts:
+                tick()
                 block = self._shared(part, ranges)
                 if block.exact or len(part) * count > MOST_CELLS:
                     yield block
@@ -127,6 +131,7 @@ def priced(stated: Statement, prices: Mapping[str, Floats], with_costs: bool = T
         costs, terms = replace(costs, fetch=0 * costs.fetch, weight=0 * costs.weight), []
     fetch = costs.fetch.copy()
     for row in stated.rows:
+        tick()
         if not np.any(price := prices.get(row.name, 0.0)):
             continue
         worth += (exact(price) * exact(row.room)).sum()
@@ -174,7 +179,9 @@ def is_number(value: Any) -> bool:
 def chunks(items: Ints, width: int) -> Iterator[Ints]:
     """Some items in pieces, for arrays with ``width`` numbers an item."""
     step = max(CHUNK // max(width, 1), 1)
-    return (items[start : start + step] for start in range(0, len(items), step))
+    for start in range(0, len(items), step):
+        tick()
+        yield items[start : start + step]
 
 
 def _mark(items: Ints, own: Ints | slice) -> Any:
@@ -187,6 +194,7 @@ def _groups(items: Ints, marks: Sequence[Any]) -> list[Ints]:
     """The items that have the same value of every mark."""
     label = np.zeros(len(items), np.int64)
     for mark in marks:
+        tick()
         if (mark != mark[:1]).any():
             label = np.unique(label * (int(mark.max()) + 1) + mark, return_inverse=True)[1]
     order = np.argsort(label, kind="stable")

@@ -8,14 +8,14 @@ from freshopt.core.display import Block, Report, Table
 #: A stored figure was computed in floating point, so it may be off by this fraction.
 ALLOWANCE = 1e-11
 
-Verdict = Literal["proven", "unproven", "failed"]
+Outcome = Literal["proven", "unproven", "failed"]
 
 
 class Finding(NamedTuple):
     """One claim. It is ``unproven`` if the check can neither confirm nor contradict it."""
 
     claim: str
-    verdict: Verdict
+    verdict: Outcome
     evidence: str
 
 
@@ -32,9 +32,9 @@ class Check(Report):
     lower_bound: float | None
 
     @property
-    def verdict(self) -> Verdict:
+    def verdict(self) -> Outcome:
         """The worst verdict of any claim."""
-        worst_last: list[Verdict] = ["proven", "unproven", "failed"]
+        worst_last: list[Outcome] = ["proven", "unproven", "failed"]
         return max((finding.verdict for finding in self.findings), key=worst_last.index)
 
     def __bool__(self) -> bool:
@@ -53,6 +53,26 @@ class Check(Report):
             "failed": f"Failed: {named}.",
         }
         return [Table(Finding._fields, self.findings), summary[self.verdict]]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What ``solve`` needs to know of a check.
+
+    Attributes:
+        outcome: the worst verdict of any claim.
+        bound: the lower bound that the check itself proves, whatever became of the claim. It is
+            infinite if no policy exists, and minus infinity if nothing is known.
+        policy_holds: false if the policy breaks a limit, or its cost is not the one stated.
+        out_of_time: whether a check with more time might prove more.
+        reason: a sentence that says why the outcome is not ``proven``; empty if it is.
+    """
+
+    outcome: Outcome
+    bound: float
+    policy_holds: bool
+    out_of_time: bool
+    reason: str
 
 
 def finding(claim: str, true: Any, evidence: str) -> Finding:

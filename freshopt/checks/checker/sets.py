@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from freshopt.checks.checker.clock import tick
 from freshopt.checks.checker.intervals import Interval, down, exact
 from freshopt.checks.checker.prices import Block, Priced, chunks
 from freshopt.checks.checker.statement import CopyRange, Statement, overlap
@@ -66,6 +67,7 @@ def every_set(priced: Priced, items: Ints) -> Listed:
     miss = around(hit[::-1], count)
     paid = at_shares(priced, items, miss, hit, sums(priced.copy_prices(items).T.copy()))
     for limit in priced.stated.ranges:
+        tick()
         if len(columns := np.arange(len(items))[overlap(items, limit.items)[0]]):
             paid[np.ix_(_breaks(limit, np.ones(count, bool)), columns)] = np.inf
     return Listed(paid, miss)
@@ -115,6 +117,7 @@ def best_sorted(priced: Priced, block: Block) -> Floats | None:
     best = costs.best_miss()
     wanted = np.minimum(np.maximum(best.lo, low), high)
     for price in prices:
+        tick()
         sets = np.flatnonzero(allowed & (charge == price))
         ends = around(np.sort(miss[sets]), len(shares))
         # Wherever the sets are cut in two, each lies below the cut or above it.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from freshopt.checks.checker.clock import tick
 from freshopt.checks.checker.intervals import HUGE, ROUNDING, down, exact
 from freshopt.checks.checker.split_boxes import Boxes, lacking_sets, lowered, tangents
 from freshopt.checks.checker.statement import Statement, Term, overlap
@@ -98,6 +99,7 @@ class PricedLeaves:
         allowed[..., self.decided] &= (1 - 2 * self.lacking) @ copies == abs(copies).sum(1)[:, None]
         fits = allowed.copy()
         for stored, missed, room in zip(self.stored, self.missed, self.room, strict=True):
+            tick()
             used = down(missed * low, 1) if missed.any() else stored
             least = np.where(allowed, used, HUGE).min(axis=1, keepdims=True)
             total = least.sum(axis=2, keepdims=True)
@@ -128,6 +130,7 @@ class PricedLeaves:
             terms.append((step, slope))
         totals = np.empty(worth.shape)
         for corner in range(shares.shape[1]):
+            tick()
             paid = level.copy()
             for by_corner, by_item in terms:
                 paid += by_corner[:, corner, :, None] * by_item

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from freshopt.checks.checker.clock import tick
 from freshopt.checks.checker.intervals import ROUNDING, down, exact
 from freshopt.checks.checker.split_boxes import Boxes, lacking_sets, lowered, tangents
 from freshopt.checks.checker.statement import Statement
@@ -112,6 +113,7 @@ class RankedLeaves:
     def _by_items(self, first: Ints, last: Ints, edges: Any, ends: Any) -> Floats:
         totals = np.zeros((edges if ends is None else ends)[0].shape)
         for gap, item in _members(first, last, _BLOCK // totals.shape[1]):
+            tick()
             costs, lines = self.costs[item, None], []
             for side, edge in enumerate(edges):
                 if ends is None:

@@ -7,12 +7,13 @@ boxes are rebuilt from that shape, so they cover every policy whatever the file 
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from freshopt.checks.checker import split_many
+from freshopt.checks.checker.clock import tick
 from freshopt.checks.checker.prices import checked
 from freshopt.checks.checker.report import ALLOWANCE
 from freshopt.checks.checker.split_boxes import Boxes, covered, tightened
@@ -40,9 +41,7 @@ class _Shape(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def replay(
-    stated: Statement, tree: Mapping[str, Any], claim: float, tell: Callable[[str], None]
-) -> float:
+def replay(stated: Statement, tree: Mapping[str, Any], claim: float) -> float:
     """The bound that the tree proves, or 0 as soon as a leaf falls short of ``claim``."""
     if stated.problem.kind != "few":
         raise Malformed("it is for a split that is chosen for a count of caches")
@@ -70,7 +69,7 @@ def replay(
     for index, boxes in _leaves(stated, shape, classes, decided):
         for start in range(0, len(index), leaves.batch):
             some = slice(start, start + leaves.batch)
-            tell(f"replaying leaf {done + start + 1:,} of {total:,}")
+            tick(f"replaying leaf {done + start + 1:,} of {total:,}")
             values = leaves.bounds(boxes.take(some), prices[shape.place[index[some]]], goal)
             proven = min(proven, float(np.fmax(values, 0).min()))
             if goal * (1 - 100 * ALLOWANCE) <= proven < goal:
@@ -90,6 +89,7 @@ def _leaves(
     root = Boxes(low, high, np.zeros((1, len(decided), width), np.int8), np.zeros(1, int))
     stack = [(np.zeros(1, int), root)]
     while stack:
+        tick()
         index, boxes = stack.pop()
         boxes, held = tightened(boxes, classes, least * (1 - TOLERANCE))
         entry = shape.entry[index]
@@ -146,4 +146,8 @@ def _prices(tree: Mapping[str, Any], leaves: int, count: int) -> Floats:
     if not (isinstance(prices := tree.get("prices"), list) and len(prices) == leaves):
         raise Malformed(f"it does not have prices for each of its {leaves:,} leaves")
     # Any prices are valid, and no product with these overflows.
-    return np.array([checked(each, count) for each in prices]).clip(max=1e180)
+    found = np.empty((leaves, count))
+    for leaf, each in enumerate(prices):
+        tick()
+        found[leaf] = checked(each, count)
+    return found.clip(max=1e180)
