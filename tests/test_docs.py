@@ -100,7 +100,8 @@ def test_the_index_has_every_page():
 def signature(function):
     """As the reference writes it: without types, and with a default's class for its factory."""
     parameters = inspect.signature(function).parameters.values()
-    plain = str(inspect.Signature([one.replace(annotation=one.empty) for one in parameters]))
+    public = [one for one in parameters if not one.name.startswith("_")]
+    plain = str(inspect.Signature([one.replace(annotation=one.empty) for one in public]))
     return re.sub(r"(\w+)=<factory>", lambda found: f"{found[1]}={found[1].title()}()", plain)
 
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypedDict, Unpack
 
@@ -31,6 +31,11 @@ class Columns(TypedDict, total=False):
     names: Sequence[str] | None
 
 
+def _listed_names(items: "Items") -> tuple[str, ...] | None:
+    """The names that :meth:`Items.named_later` put off listing."""
+    return None if items._list_names is None else tuple(items._list_names())
+
+
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Items:
     """Items with their rates, as read-only arrays of one length.
@@ -49,10 +54,13 @@ class Items:
     size: Floats
     fetch_cost: Floats | None
     age_cost: Floats | None
-    law: ZipfLaw | None
-    cache_rates: Floats | None
-    cache_names: tuple[str, ...] | None
-    _list_names: Callable[[], Sequence[str]] | None
+    names: tuple[str, ...] | None = cached_property(_listed_names)  # type: ignore[assignment]
+    law: ZipfLaw | None = field(init=False)
+    cache_rates: Floats | None = field(init=False)
+    cache_names: tuple[str, ...] | None = field(init=False)
+    _list_names: Callable[[], Sequence[str]] | None = field(init=False)
+    #: ``dataclasses.replace`` passes this on, so that the new items can see the ones they replace.
+    _replaced: InitVar[Any] = property(lambda self: self)  # noqa: RUF009
 
     def __init__(
         self,
@@ -63,6 +71,7 @@ class Items:
         fetch_cost: ArrayLike | None = None,
         age_cost: ArrayLike | None = None,
         names: Sequence[str] | None = None,
+        _replaced: "Items | None" = None,
     ) -> None:
         if isinstance(request_rate, Sized) and validate.is_list(request_rate):
             validate.whole("The number of items", len(request_rate) or 1, MAX_ITEMS)
@@ -83,6 +92,18 @@ class Items:
             cache_names=None,
             _list_names=None,
         )
+        if _replaced is not None:
+            self._keep_demand(_replaced)
+
+    def _keep_demand(self, old: "Items") -> None:
+        """A Zipf law and the rates at each cache still hold if the request rates are the same."""
+        if np.array_equal(self.request_rate, old.request_rate):
+            vars(self).update(law=old.law, cache_rates=old.cache_rates, cache_names=old.cache_names)
+        elif old.cache_rates is not None:
+            raise InputError(
+                "items.request_rate was replaced, but these items have a rate at each cache, and "
+                "it is the sum of those. Make new items with Items.by_cache."
+            )
 
     @classmethod
     def zipf(
@@ -171,11 +192,6 @@ class Items:
     def named(self) -> bool:
         """Whether the items have names. Asking does not list them."""
         return self._list_names is not None or self.names is not None
-
-    @cached_property
-    def names(self) -> tuple[str, ...] | None:
-        """The items' names, if they have any."""
-        return None if self._list_names is None else tuple(self._list_names())
 
     def named_later(self, list_names: Callable[[], Sequence[str]]) -> "Items":
         """These items with names that are known to be distinct, listed when first needed.

@@ -1,6 +1,7 @@
 """Items, caches, policies and Lemma 1."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -141,3 +142,19 @@ def test_the_quick_order_sorts_values_that_differ_only_in_their_last_bits():
     rng = np.random.default_rng(0)
     values = rng.choice([0, 1e-300, 0.5], 5000) * (1 + 2.0**-52 * rng.integers(0, 9000, 5000))
     assert in_order(values)[1].tolist() == np.argsort(values, kind="stable").tolist()
+
+
+def test_items_can_be_varied_with_replace():
+    named = replace(fo.Items([5, 3], update_rate=0.1, size=2, names=["a", "b"]), update_rate=0.2)
+    assert (named.update_rate.tolist(), named.size[0], named.names) == ([0.2, 0.2], 2, ("a", "b"))
+    assert replace(fo.Items([5, 3], 0.1).named_later(lambda: "xy"), size=4).names == ("x", "y")
+    zipf = fo.Items.zipf(2, 1.0, 3.0, 0.1)
+    assert replace(zipf, size=2).law == zipf.law
+    assert replace(zipf, request_rate=[1, 1]).law is None
+    local = fo.Items.by_cache([[1, 2], [3, 0]], 0.1, cache_names=["east", "west"])
+    varied = replace(local, update_rate=0.5)
+    assert (varied.cache_rates.tolist(), varied.cache_names) == ([[1, 2], [3, 0]], ("east", "west"))
+    with pytest.raises(fo.InputError, match=r"Items\.by_cache"):
+        replace(local, request_rate=[1, 1])
+    with pytest.raises(fo.InputError, match=r"items\.update_rate is -1"):
+        replace(zipf, update_rate=-1)
