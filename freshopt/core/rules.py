@@ -88,7 +88,7 @@ class Rule(Limit):
                     f"{self._place('weights')} is set, but only storage and charge use it. Add one."
                 )
             nested = validate.is_list(weights) and validate.is_list(next(iter(weights), 0))  # type: ignore[arg-type]
-            read = validate.table if nested or np.ndim(weights) > 1 else validate.vector
+            read = validate.table if nested or getattr(weights, "ndim", 1) > 1 else validate.vector
             vars(self)["weights"] = read(self._place("weights"), weights)
 
     def numbered(self, number: int) -> Self:

@@ -211,3 +211,22 @@ def test_a_written_problem_reads_back_exactly(seed, tmp_path):
 def test_the_reference_cases_open():
     kinds = {fo.read_problem(path).kind for path in (SHARED / "cases").glob("*.toml")}
     assert kinds == {"free", "equal", "given", "few"}
+
+
+@pytest.mark.parametrize("ragged", ["[1.0, [2.0, 2.0]]", "[[1.0, 1.0], 2.0]", "[[1], [2, 2]]"])
+@pytest.mark.parametrize(
+    "key",
+    [
+        *(f"items.{key}" for key in ("popularity", "cache_rates", "update_rate", "size", "names")),
+        *("costs.ageing", "costs.fetch", "caches.split", "caches.capacity", "limits.storage"),
+        *(f"rules.one.{key}" for key in ("weights", "items", "caches", "charge", "min_copies")),
+    ],
+)
+def test_a_ragged_list_is_bad_input_wherever_it_stands(key, ragged, tmp_path):
+    path = tmp_path / "ragged.toml"
+    path.write_text(
+        "[items]\npopularity = [1.0, 2.0]\nupdate_rate = 0.1\n[caches]\nsplit = [0.5, 0.5]\n"
+        '[[rules]]\nname = "one"\ncharge = 0.5\n'
+    )
+    with pytest.raises(fo.InputError, match=key.rpartition(".")[2]):
+        fo.read_problem(path, [f"{key}={ragged}"])
