@@ -18,7 +18,7 @@ from freshopt.core.problem import Problem
 from freshopt.core.search import Search
 from freshopt.core.solution import Conflict
 from freshopt.methods.registry import METHODS
-from freshopt.methods.related import aside, restated
+from freshopt.methods.related import OVERTIME, aside, restated
 
 #: a/b for each item that must miss, in the problem whose cost is a row's use.
 _TRACE = 1e-24
@@ -76,7 +76,9 @@ class _Diagnosis:
 
     def report(self) -> None:
         names = self._smallest()
-        doubtful = [n for n in names if self.known.get(frozenset(names) - {n}, False) is None]
+        cut_short, blamed_set = self._out_of_time and len(names) > 1, frozenset(names)
+        unsettled = [blamed_set - asked for asked, found in self.known.items() if found is None]
+        doubtful = [name for name in names if {name} in unsettled]
         self._narrow(names)
         rows = [part for part in self.parts if isinstance(part, Row) and part.limit in names]
         rows = [row for row in rows if row.counts != "each cache" and not row.signed]
@@ -90,7 +92,9 @@ class _Diagnosis:
         form = self._keeping(names).form
         if (form.cost.must_miss & (form.most_miss == 0)).any():
             note += " An item that changes must sometimes miss, or its copies age without end."
-        if doubtful:
+        if cut_short:
+            note += " Time ran out, so fewer of these limits may conflict too."
+        elif doubtful:
             note += f" It was not settled whether it would without {' or '.join(doubtful)}."
         reached = bound = None
         if row is not None:
@@ -99,6 +103,10 @@ class _Diagnosis:
         first = row.name if row else names[0] if names else ""
         self.search.conflict = Conflict(tuple(names), first, reached, bound, item)
         self.search.notes.append(note)
+
+    @property
+    def _out_of_time(self) -> bool:
+        return time.monotonic() > self.search.deadline + OVERTIME
 
     def _keeping(self, names: Sequence[str]) -> Problem:
         gone: dict[str, Any] = {key: None for key in ("min_share", "max_share") if key not in names}
@@ -127,12 +135,14 @@ class _Diagnosis:
         run = len(names)
         while run:
             for start in reversed(range(0, len(names), run)):
+                if self._out_of_time:
+                    return list(names)
                 if self._conflicts(fewer := names[:start] + names[start + run :]):
                     names = fewer
             run //= 2
         sizes = range(1, len(names))
         smaller = (own for size in sizes for own in itertools.combinations(self.names, size))
-        deadline = time.monotonic() + _SECONDS
+        deadline = min(time.monotonic() + _SECONDS, self.search.deadline + OVERTIME)
         for other in itertools.islice(smaller, _MOST_SMALLER):
             if (
                 time.monotonic() < deadline
@@ -145,6 +155,8 @@ class _Diagnosis:
     def _narrow(self, names: list[str]) -> None:
         """Of a rule with several keys, keep only those that the conflict needs."""
         for part in [part for part in self.parts if part.limit in names]:
+            if self._out_of_time:
+                return
             before = self.parts
             self.parts = [p for p in before if p.name != part.name]
             if len(self.parts) < len(before) and not (
@@ -177,6 +189,8 @@ class _Diagnosis:
             *hardest,
         ]
         for n in list(dict.fromkeys(suspects))[: 2 * _MOST_ITEMS]:
+            if self._out_of_time:
+                break
             one = np.array([n])
             alone = restated(problem, form.take(one).parts, items=_weighted(problem, one))
             if aside(self.search, alone, 1.0, gap=1.0).infeasible:
