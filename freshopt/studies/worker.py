@@ -6,6 +6,7 @@ import queue
 import signal
 import sys
 import threading
+from importlib import import_module
 from typing import Any
 
 from freshopt.core.errors import FreshoptError, InputError
@@ -37,6 +38,8 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C ends
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for what a solver prints
+    # On Windows, loading SciPy's OpenBLAS can deadlock while another thread waits on a pipe.
+    import_module("scipy.linalg")
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(inbox,), daemon=True).start()
     study = inbox.get()

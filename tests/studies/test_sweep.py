@@ -149,3 +149,13 @@ def test_a_long_summary_shows_its_ends_and_counts_every_row(small):
     assert error.startswith("At costs.fetch = -1: ")
     assert counts == "60 optimal, 1 invalid."
     assert table.schema["costs.fetch"] == pl.Int64
+
+
+def test_a_worker_loads_scipy_before_it_waits_on_its_pipe():
+    """The other way round, Windows can deadlock."""
+    script = (
+        "import sys, threading; from freshopt.studies import worker; "
+        "threading.Thread.start = lambda self: sys.exit('scipy.linalg' not in sys.modules); "
+        "worker.main()"
+    )
+    assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
