@@ -162,7 +162,7 @@ def _attempt(rule: Heuristic, problem: Any, gap: float) -> Hunt:
     if not isinstance(problem, Problem):
         raise InputError(f"problems has {validate.shown(problem)}. Give only freshopt.Problem.")
     rules_of(problem)
-    best = solve(problem, time_limit=_SECONDS)
+    best = solve(problem, time_limit=_SECONDS, check=False)
     if best.interrupted:
         raise KeyboardInterrupt
     if best.policy is None or best.cost is None:

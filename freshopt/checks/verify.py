@@ -111,6 +111,7 @@ def verify(
                 gap=gap,
                 time_limit=time_limit,
                 progress=progress,
+                check=False,  # a false claim must reach the comparison, not be withdrawn
             )
         except (SolverError, ModelTooLarge) as error:
             answers[method.name] = error

@@ -1,5 +1,6 @@
 """The options and the output that commands share."""
 
+import errno
 import io
 import json
 import os
@@ -64,6 +65,9 @@ Gap = Annotated[
 TimeLimit = Annotated[
     float, typer.Option("--time-limit", metavar="SECONDS", help="The time allowed for one solve.")
 ]
+NoCheck = Annotated[
+    bool, typer.Option("--no-check", help="Do not have the checker confirm the answer.")
+]
 
 _STYLES = {
     **dict.fromkeys(["optimal", "agrees", "holds", "proven"], "green"),
@@ -90,7 +94,8 @@ def emit(text: str) -> None:
         print(text, end="", flush=True)
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if not isinstance(error, BrokenPipeError):
+        # On Windows a closed pipe can raise EINVAL.
+        if not (isinstance(error, BrokenPipeError) or error.errno == errno.EINVAL):
             raise InputError(
                 f"Cannot write to standard output: {error.strerror}. Send it elsewhere."
             ) from None

@@ -36,6 +36,7 @@ def command(
     separator: Annotated[
         str | None, typer.Option(metavar="CHAR", help="What parts the plan's cells, or tab.")
     ] = None,
+    no_check: common.NoCheck = False,
     as_json: common.AsJson = False,
 ) -> None:
     """Price anyone's plan beside the proven optimum."""
@@ -50,7 +51,13 @@ def command(
     evaluation = fo.evaluate(problem, policy)
     with common.search_progress() as progress:
         solution = fo.solve(
-            problem, method=method, solver=solver, gap=gap, time_limit=time_limit, progress=progress
+            problem,
+            method=method,
+            solver=solver,
+            gap=gap,
+            time_limit=time_limit,
+            progress=progress,
+            check=not no_check,
         )
     appraisal = Appraisal(evaluation, solution, notes)
     if as_json:

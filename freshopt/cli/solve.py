@@ -47,6 +47,7 @@ def command(
         Path | None,
         typer.Option("--plot", metavar="FILE", help="Draw the policy, as PNG, SVG or PDF."),
     ] = None,
+    no_check: common.NoCheck = False,
     as_json: common.AsJson = False,
 ) -> None:
     """Find the best policy, its cost and a proven lower bound."""
@@ -70,6 +71,7 @@ def command(
             progress=progress,
             solver_options=options,
             verbose=verbose,
+            check=not no_check,
         )
     try:
         if as_json:

@@ -52,6 +52,7 @@ def command(
         str | None,
         typer.Option("--dask", metavar="ADDRESS", help="Solve on this Dask scheduler's cluster."),
     ] = None,
+    no_check: common.NoCheck = False,
     as_json: common.AsJson = False,
 ) -> None:
     """Solve a grid of problems, with a row for each."""
@@ -78,6 +79,7 @@ def command(
             time_limit=time_limit,
             jobs=jobs,
             dask=dask,
+            check=not no_check,
         )
     except SweepInterrupted as error:
         table, interruption = error.table, str(error)

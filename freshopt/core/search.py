@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from freshopt.core.errors import FalseBound
 from freshopt.core.evaluate import Evaluation, evaluate
+from freshopt.core.matching import match
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Conflict, Prices, Proof, Solution, Status
@@ -21,6 +22,13 @@ _SAME = 1e-13
 _CONTRADICTION = 1e-9
 
 OptionValue = bool | int | float | str
+
+
+def relative_gap(cost: float, bound: float) -> float:
+    """(cost − bound)/cost; 0 if the two differ only by rounding."""
+    if cost - bound <= _SAME * abs(cost):
+        return 0.0
+    return (cost - bound) / abs(cost) if cost else math.inf
 
 
 class Progress(NamedTuple):
@@ -89,6 +97,9 @@ class Search:
 
     def offer(self, policy: Policy, extra_cost: float = 0.0) -> bool:
         """Price a policy and keep it if it is the best yet. False if it is not allowed."""
+        if self.problem.items.cache_rates is not None:
+            # Whoever reads the policy's hit ratios must get them from the items' own shares.
+            policy = match(policy, self.problem.items).policy
         evaluation = evaluate(self.problem, policy)
         cost, extra_cost = evaluation.cost + extra_cost, evaluation.extra_cost + extra_cost
         if evaluation.broken or not math.isfinite(cost):
@@ -131,11 +142,7 @@ class Search:
     @property
     def gap(self) -> float:
         """(cost − bound)/cost, or infinity while there is no policy."""
-        if self.policy is None:
-            return math.inf
-        if self.cost - self.bound <= _SAME * abs(self.cost):
-            return 0.0
-        return (self.cost - self.bound) / abs(self.cost) if self.cost else math.inf
+        return math.inf if self.policy is None else relative_gap(self.cost, self.bound)
 
     @property
     def remaining(self) -> float:

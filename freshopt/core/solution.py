@@ -20,6 +20,9 @@ Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 #: (all zero if there are none); the others rest on a search of ours or on a solver's word.
 Proof = Literal["certificate", "search-tree", "solver"]
 
+#: Whether the checker confirmed the answer before ``solve`` gave it.
+Checked = Literal["proven", "unproven", "skipped"]
+
 #: The cost that one more unit of each limit saves; ``capacity`` has a list, one for each cache.
 Prices = Mapping[str, Any]
 
@@ -72,6 +75,8 @@ class Solution(Report):
         extra_cost: the charges, and any terms that the user added to the objective.
         interrupted: whether Ctrl-C ended the search.
         tree: the search tree that proves the bound, as plain JSON values, for ``check`` to replay.
+        checked: ``proven`` if the checker confirmed that it is optimal or infeasible; ``unproven``
+            if it could not; ``skipped`` if neither is claimed, or the check was turned off.
     """
 
     problem: Problem
@@ -92,6 +97,7 @@ class Solution(Report):
     extra_cost: float = 0.0
     interrupted: bool = False
     tree: Mapping[str, Any] | None = None
+    checked: Checked = "skipped"
 
     def __post_init__(self) -> None:
         policy, items = self.policy, self.problem.items
@@ -136,6 +142,7 @@ class Solution(Report):
             "gap": finite(self.gap),
             "target_gap": self.target_gap,
             "proof": self.proof,
+            "checked": self.checked,
             **{name: finite(getattr(self.evaluation, name, None)) for name in parts},
             "extra_cost": self.extra_cost,
             "occupancy": self.occupancy,
@@ -155,7 +162,7 @@ class Solution(Report):
         status = self.status + (" (interrupted)" if self.interrupted else "")
         rows = [("status", status), ("method", f"{self.method}, {self.seconds:.2f} s")]
         if self.policy is None or self.evaluation is None or self.cost is None:
-            return [Table((), rows), *self.notes]
+            return [Table((), [*rows, ("checked", self.checked)]), *self.notes]
         parts = self.evaluation
         added = {"charges": parts.extra_cost, "your terms": self.extra_cost - parts.extra_cost}
         extra = "".join(f" + {name} {value:.6g}" for name, value in added.items() if value)
@@ -168,6 +175,7 @@ class Solution(Report):
             ("cost", f"{figure(self.cost)} ({made_of})"),
             ("lower bound", f"{figure(self.lower_bound)} (by {self.proof or 'nothing'})"),
             ("gap", f"{figure(self.gap, 3)} (asked for {self.target_gap:g})"),
+            ("checked", self.checked),
             ("caches", f"{width:,} with shares {shares}{', ...' if width > 8 else ''}"),
             ("stored", f"{parts.occupancy:,} copies of {cached:,} items"),
             ("hit ratio", f"{parts.hit_ratio:.2%} of requests"),

@@ -43,6 +43,13 @@ def whole(place: str, value: Any, most: int, least: int = 1) -> int:
     return int(value)
 
 
+def flag(place: str, value: Any) -> bool:
+    """True or false."""
+    if not isinstance(value, int | np.bool_):
+        raise InputError(f"{place} is {shown(value)}. Give True or False.")
+    return bool(value)
+
+
 def seed(place: str, value: Any) -> int:
     """A seed of up to 64 bits."""
     return whole(place, value, 2**64 - 1, least=0)

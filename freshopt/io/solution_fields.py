@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, get_args
 
 from freshopt.core.errors import InputError
-from freshopt.core.solution import Proof, Status
+from freshopt.core.solution import Checked, Proof, Status
 from freshopt.core.validate import shown
 
 AGAIN = "Write the file again with solve -o."
@@ -53,6 +53,7 @@ _REQUIRED: _Shapes = {
 }
 _OPTIONAL: _Shapes = {
     "proof": (lambda value: value in (None, *get_args(Proof)), " or ".join(get_args(Proof))),
+    "checked": (lambda value: value in get_args(Checked), " or ".join(get_args(Checked))),
     "prices": (
         lambda value: _is_named(lambda p: _is_figure(p) or _is_list_of(_is_number, p), value),
         "numbers by limit",

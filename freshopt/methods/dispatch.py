@@ -15,6 +15,7 @@ from freshopt.core.solution import Solution
 from freshopt.formulations.presolve import ModelTooLarge
 from freshopt.formulations.structure import counts_suffice
 from freshopt.methods import formulate
+from freshopt.methods.confirm import confirmed
 from freshopt.methods.conflicts import decide_feasibility
 from freshopt.methods.explain import explain
 from freshopt.methods.registry import METHODS, Method, applicable
@@ -41,8 +42,12 @@ def solve(
     progress: Callable[[Progress], None] | None = None,
     solver_options: Mapping[str, OptionValue] | None = None,
     verbose: bool = False,
+    check: bool = True,
 ) -> Solution:
     """The best policy for a problem, with its recomputed cost and a proven lower bound.
+
+    Before the answer is called optimal or infeasible, the checker confirms it with code of its own,
+    and the solution's ``checked`` says how that went. A claim that fails is withdrawn.
 
     A time limit or Ctrl-C ends the search with the best policy so far; after Ctrl-C the solution's
     ``interrupted`` is true.
@@ -59,10 +64,10 @@ def solve(
         solver_options: the solver's own options, by its own names. Giving any makes ``auto`` take
             the explicit model.
         verbose: show the log of an explicit model's solver on standard error.
+        check: False skips the check, which may take as long as the solve, or two seconds.
     """
     solver, options = _checked_solver(solver), checked_options(solver_options)
-    if not isinstance(verbose, bool | np.bool_ | int):
-        raise InputError(f"verbose is {validate.shown(verbose)}. Give True or False.")
+    verbose, check = validate.flag("verbose", verbose), validate.flag("check", check)
     if not (progress is None or callable(progress)):
         raise InputError(f"progress is {validate.shown(progress)}. Give a function, such as print.")
     custom = not isinstance(problem, Problem)
@@ -85,7 +90,7 @@ def solve(
         solver=solver,
         progress=progress,
         solver_options=options,
-        verbose=bool(verbose),
+        verbose=verbose,
     )
     if verbose and not METHODS[name].explicit:
         search.notes.append(
@@ -107,7 +112,7 @@ def solve(
         search.interrupted = True
     if not search.interrupted and search.gap > search.target_gap and not search.infeasible:
         _say_why_open(search)
-    return search.solution()
+    return confirmed(search.solution()) if check else search.solution()
 
 
 def choose_method(

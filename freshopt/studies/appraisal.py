@@ -58,6 +58,7 @@ class Appraisal(Report):
             "occupancy": plan.occupancy,
             "violations": violations,
             "status": solution.status,
+            "checked": solution.checked,
             "notes": [*self.notes, *solution.notes],
         }
 

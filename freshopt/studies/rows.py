@@ -19,6 +19,7 @@ COLUMNS: dict[str, type] = {
     "seconds": float,
     "target_gap": float,
     "proof": str,
+    "checked": str,
     **dict.fromkeys(["fetch_cost", "age_cost", "hit_ratio", "origin_rate"], float),
     "caches": int,
     "shares": str,

@@ -36,12 +36,13 @@ def summary(table: pl.DataFrame) -> list[Block]:
     def line(row: dict[str, Any]) -> list[str]:
         numbers = figure(row["cost"]), figure(row["lower_bound"]), figure(row["gap"], 2)
         seconds = "-" if row["seconds"] is None else f"{row['seconds']:.2f}"
-        return [*(label(row[key]) for key in keys), row["status"], *numbers, seconds]
+        verdicts = row["status"], row["checked"] or "-"
+        return [*(label(row[key]) for key in keys), *verdicts, *numbers, seconds]
 
     def place(row: dict[str, Any]) -> str:
         return ", ".join(f"{key} = {label(row[key])}" for key in keys)
 
-    header = [*keys, "status", "cost", "lower bound", "gap", "seconds"]
+    header = [*keys, "status", "checked", "cost", "lower bound", "gap", "seconds"]
     if (hidden := len(table) - _MOST_ROWS) > 0:
         ends = table.head(_MOST_ROWS // 2), table.tail(_MOST_ROWS // 2)
         rows = list(map(line, pl.concat(ends).to_dicts()))

@@ -53,6 +53,7 @@ def sweep(
     jobs: int | None = None,
     dask: "str | Client | None" = None,
     progress: bool = True,
+    check: bool = True,
 ) -> pl.DataFrame:
     """Solve a problem for every combination of some keys' values, and return a row for each.
 
@@ -70,9 +71,11 @@ def sweep(
         jobs: how many points to solve at once; by default, one for each core or Dask thread.
         dask: a Dask scheduler's address, or a ``Client``, to use in place of local processes.
         progress: whether to show a bar on a terminal or in a notebook.
+        check: whether the checker confirms each answer. The column ``checked`` says how it went.
     """
     points = grid_points(over)
     options = _checked_options(method, solver, gap, time_limit)
+    options["check"] = validate.flag("check", check)
     jobs = None if jobs is None else validate.whole("--jobs", jobs, MAX_JOBS)
     study = Study(_sections(problem), parse_overrides(overrides), options)
     if output is not None:

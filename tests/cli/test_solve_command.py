@@ -1,6 +1,8 @@
 """``freshopt solve`` and what all commands share."""
 
 import csv
+import errno
+import io
 import os
 import subprocess
 import sys
@@ -10,7 +12,7 @@ import pytest
 from support import ROOT
 
 import freshopt as fo
-from freshopt.cli.main import COMMANDS
+from freshopt.cli.main import COMMANDS, run
 from freshopt.methods.prices import closing
 
 COUNTEREXAMPLE = ROOT / "models" / "proposition-1-counterexample.toml"
@@ -106,3 +108,16 @@ def test_an_infeasible_problem_says_that_no_plan_was_written(cli):
     ran = cli("solve", "--set", "limits.origin_rate=0", "--plan", "plan.csv", "--json")
     assert (ran.status, ran.json["conflict"]["bound"]) == (3, 0)
     assert "nothing was written to plan.csv" in ran.err
+
+
+@pytest.mark.parametrize("code", [errno.EPIPE, errno.EINVAL], ids=["Unix", "Windows"])
+def test_a_closed_pipe_is_no_error(code, monkeypatch, tmp_path):
+    class Closed(io.TextIOWrapper):
+        def write(self, text):
+            raise OSError(code, os.strerror(code))
+
+    with Closed(open(tmp_path / "out", "wb")) as closed:
+        monkeypatch.setattr("sys.stdout", closed)
+        saved = tmp_path / "solution.json"
+        assert run(["solve", "--set", "items.count=5", "-o", str(saved)]) == 0
+    assert fo.read_solution(saved).status == "optimal"

@@ -35,3 +35,10 @@ def test_a_name_stays_text_in_a_report():
     solution = fo.solve(fo.Problem(items, 1, 1, fo.Caches([0.25, 0.75])), method="proposition-1")
     assert "<b>\\x1b[2J" in str(solution)
     assert "&lt;b&gt;" in solution._repr_html_()
+
+
+def test_a_policy_is_kept_with_the_items_own_shares():
+    problem = fo.Problem(fo.Items.by_cache([[9.0, 1.0], [1.0, 9.0]], 0.1))
+    search = Search(problem)
+    assert search.offer(fo.Policy([0.5, 0.5], [[0], [0]]))
+    assert search.policy.hit_ratio == pytest.approx([0.9, 0.1])

@@ -50,7 +50,7 @@ def zipf(rng: np.random.Generator, z: float, cached: int, count: int) -> Problem
 
 def solved(problem: Problem, method: str) -> Policy:
     """The policy that a solver model proves optimal."""
-    solution = solve(problem, method=method, gap=SOLVER / 2)
+    solution = solve(problem, method=method, gap=SOLVER / 2, check=False)
     if solution.interrupted:
         raise KeyboardInterrupt
     if solution.status != "optimal" or solution.policy is None:
