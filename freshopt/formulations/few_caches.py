@@ -87,6 +87,7 @@ class FewCaches(Formulation):
         if not form.parts and form.cost.churn.ndim == 0:
             order = self.presolved.item[np.argsort(ratio(form.cost.a, form.cost.b))].tolist()
             for first, second in itertools.pairwise(order):
+                self.check_time()
                 self.own.rising_misses.add(m.miss[first] <= m.miss[second])
 
     def policy(self) -> Policy:
@@ -98,14 +99,24 @@ class FewCaches(Formulation):
         return tidied(self.problem.form, policy)
 
     def _split(self) -> Floats:
-        """The solver's shares, moved within its tolerance to keep their bounds and sum to 1."""
+        """The solver's shares, repaired to keep their bounds and sum to 1.
+
+        A solver keeps both only to its tolerance, and may give a small share to a cache that it
+        does not use. What is missing or in excess is spread over the caches that have room for it.
+        If they have too little, the result is still a split, and ``Search.offer`` refuses it.
+        """
         low, high = self.problem.caches.share_bounds
         share = values(self.model.share)
         used = (values(self.model.used) > 0.5) & (share > _NO_SHARE)
+        if not used.any():
+            return np.full(len(share), 1 / len(share))
         share = np.clip(share, low, high) * used
         short = 1 - share.sum()
         room = (high - share if short > 0 else share - low) * used
-        return share + short * room / room.sum() if room.sum() > abs(short) else share
+        if room.sum() > abs(short):
+            return share + short * room / room.sum()
+        share = (high if short > 0 else low) * used
+        return share / share.sum()
 
     def match(self, policy: Policy) -> None:
         super().match(policy)

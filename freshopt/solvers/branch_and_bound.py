@@ -69,8 +69,7 @@ class Tree:
             return []
         free = program.whole & (box.lower < box.upper)
         if can_list(program, box):
-            self._list(box)
-            return []
+            return [] if self._list(box, deadline) else [node]
         if not free.any():
             self.closed = min(self.closed, max(node.bound, self._leaf(box, deadline)))
             return []
@@ -106,8 +105,8 @@ class Tree:
         halves = [Box(box.lower, upper), Box(lower, box.upper)]
         return halves if point[j] > below + 0.5 else halves[::-1]
 
-    def _list(self, box: Box) -> None:
-        """Offer the points of a box of binaries, cheapest first, until one is accepted."""
+    def _list(self, box: Box, deadline: float) -> bool:
+        """Offer a box's points, cheapest first, until one is accepted. False if time runs out."""
         inner = without_fixed(self.program.within(*box))
         rest, count = inner.program, len(inner.program.cost)
         rows = rest.rows.toarray()
@@ -123,9 +122,12 @@ class Tree:
         for choice in np.argsort(rest.cost @ points):
             point = self.reduced.restore(inner.restore(points[:, choice]))
             if self.incumbent.program.value(point) >= self.incumbent.cutoff:
-                return
+                break
             if self.incumbent.offer(point):
-                return
+                break
+            if time.monotonic() > deadline:
+                return False
+        return True
 
     def _leaf(self, box: Box, deadline: float) -> float:
         """The bound where every integer is fixed. What is left is scaled afresh."""

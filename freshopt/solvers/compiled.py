@@ -3,23 +3,27 @@
 import math
 from collections.abc import Collection, Container, Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import PyomoException
+from pyomo.core.expr import identify_variables, replace_expressions
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from freshopt.core.errors import InputError
 from freshopt.core.parts import LIMIT_TOLERANCE
-from freshopt.core.validate import Floats
+from freshopt.core.validate import Floats, Ints
 from freshopt.solvers.program import Program
 
 #: How far, relatively, a row's numbers may be off from being computed. Shares sum to 1 this nearly.
 ROUNDING = 2e-14
 #: Floating point holds every whole number up to this one.
 _WHOLE = 2.0**53
+#: Variables are flipped if that makes the objective's constant so many times smaller.
+_CANCELLED = 1000.0
 
 
 def the_objective(model: Any) -> Any:
@@ -53,6 +57,7 @@ class Compiled:
         self.model, self.strict, self._implied = model, strict, set(map(id, implied))
         self.variables: list[Any] = []
         self._column: dict[int, int] = {}
+        self._flipped: _Flipped | None = None
         self.read_again()
 
     def read_again(self) -> None:
@@ -87,18 +92,41 @@ class Compiled:
         matrix = sparse.csr_array(parts, (len(self.rows), len(cost)))
         whole = declared + implied > 0
         lower[whole], upper[whole] = np.ceil(lower[whole]), np.floor(upper[whole])
-        return Program(
+        program = Program(
             cost, matrix, low, high, lower, upper, whole, constant, slack, implied > declared
         )
+        if self._flipped is None:
+            self._flipped = self._choose_flipped(program)
+        return self._flipped.applied_to(program)
 
     def load(self, point: Floats) -> None:
         """Put a point into the model's variables."""
-        for variable, value in zip(self.variables, (point + 0.0).tolist(), strict=True):
+        values = self._flip(point) + 0.0
+        for variable, value in zip(self.variables, values.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
 
     def point(self) -> Floats:
         """The values that the model's variables hold; NaN where there is none."""
-        return np.array([variable.value for variable in self.variables], float)
+        return self._flip(np.array([variable.value for variable in self.variables], float))
+
+    def _flip(self, point: Floats) -> Floats:
+        return point if self._flipped is None else self._flipped.point(point)
+
+    def _choose_flipped(self, program: Program) -> "_Flipped":
+        """Flip the integers that lower the cost, if that takes away most of the constant."""
+        gains = program.declared & (program.cost < 0) & np.isfinite(program.upper - program.lower)
+        columns = np.flatnonzero(gains)
+        tops = program.upper[columns]
+        left = program.constant + program.cost[columns] @ tops
+        if self.nonlinear or not abs(left) < abs(program.constant) / _CANCELLED:
+            return _Flipped(columns[:0], tops[:0], program.constant)
+        # The constant has already lost its last digits, so the expression itself is evaluated.
+        corner = np.zeros(len(self.variables))
+        corner[columns] = tops
+        objective = the_objective(self.model).expr
+        numbers = dict.fromkeys(map(id, identify_variables(objective, include_fixed=False)), 0.0)
+        numbers |= zip(map(id, self.variables), corner.tolist(), strict=True)
+        return _Flipped(columns, tops, float(pyo.value(replace_expressions(objective, numbers))))
 
     def _add(self, row: Any) -> None:
         with _naming(row):
@@ -125,8 +153,8 @@ class Compiled:
         """One that no row mentions needs no column, unless no value meets its bounds."""
         for variable in self.model.component_data_objects(pyo.Var):
             if id(variable) not in self._column and not variable.fixed:
-                low, high, *_ = self._describe(variable)
-                if low > high:
+                low, high, integer, _ = self._describe(variable)
+                if np.ceil(low) > high if integer else low > high:
                     self._terms(variable, variable)
 
     def _terms(self, part: Any, expression: Any) -> tuple[list[float], list[int], float]:
@@ -148,6 +176,46 @@ class Compiled:
                 raise ValueError(f"its bounds are {low} and {high}")
         low, high = -math.inf if low is None else low, math.inf if high is None else high
         return low, high, variable.is_integer(), id(variable) in self._implied
+
+
+class _Flipped(NamedTuple):
+    """Integers that the program counts down from their upper bounds, and the constant left.
+
+    Multiplied out, a penalty such as 1e12·(1 − x) is a constant and a cost that cancel, and take
+    the last twelve digits of the objective with them. With 1 − x as the variable, nothing cancels.
+    """
+
+    columns: Ints
+    tops: Floats
+    constant: float
+
+    def point(self, point: Floats) -> Floats:
+        """The model's values as a point of the program, or the other way round."""
+        point = point.copy()
+        point[self.columns] = self.tops - point[self.columns]
+        return point
+
+    def applied_to(self, program: Program) -> Program:
+        """The program in the flipped variables."""
+        if not len(self.columns):
+            return program
+        corner = self.point(np.zeros(len(program.cost)))
+        sign = self.point(np.ones(len(corner))) - corner
+        terms = program.rows.data * corner[program.rows.indices]
+        used = program.row_sums(terms)
+        exact = (program.row_sums(terms % 1) == 0) & (program.row_sums(np.abs(terms)) < _WHOLE)
+        ends = self.point(program.lower), self.point(program.upper)
+        return replace(
+            program,
+            cost=program.cost * sign,
+            matrix=program.rows @ sparse.diags_array(sign),
+            row_lower=program.row_lower - used,
+            row_upper=program.row_upper - used,
+            lower=np.where(sign < 0, ends[1], ends[0]),
+            upper=np.where(sign < 0, ends[0], ends[1]),
+            constant=self.constant,
+            slack=program.slack + np.where(exact, 0.0, ROUNDING * program.row_sums(np.abs(terms))),
+        )
 
 
 @contextmanager

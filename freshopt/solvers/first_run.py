@@ -12,7 +12,7 @@ from freshopt.solvers import core_first, raw, second_run
 from freshopt.solvers.branch_and_bound import NEARLY_WHOLE, can_list, linear_bound
 from freshopt.solvers.incumbent import Accept, Incumbent, for_solver
 from freshopt.solvers.presolve import Box, Propagator, with_small_coefficients
-from freshopt.solvers.program import Outcome, Program, Request
+from freshopt.solvers.program import EPSILON, Outcome, Program, Request
 from freshopt.solvers.safe_bound import SafeBound, proves_infeasible
 from freshopt.solvers.whole_steps import rounded_rows
 
@@ -169,4 +169,7 @@ class FirstRun:
 
     def _prove(self, bound: float) -> None:
         self.bound = max(self.bound, bound)
-        self._stopped |= bool(self.watch is not None and self.watch(self.bound))
+        if self.watch is not None:
+            # Where large terms cancel, their rounding is a real part of the objective's value.
+            rounding = 4 * EPSILON * max(self.best.unit, abs(self.program.constant))
+            self._stopped |= bool(self.watch(self.bound - rounding))

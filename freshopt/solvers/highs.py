@@ -168,4 +168,5 @@ class Solver:
         bound = info.objective_function_value if solved else -math.inf
         if self.integral:
             bound = info.mip_dual_bound if math.isfinite(info.mip_dual_bound) else -math.inf
-        return Outcome("optimal" if solved else "stopped", values, bound, duals)
+        late = status == _STATUS.kTimeLimit
+        return Outcome("optimal" if solved else "stopped", values, bound, duals, timed_out=late)

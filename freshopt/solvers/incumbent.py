@@ -48,7 +48,7 @@ class Incumbent:
         """Take a point whose integers are whole. False if it is not allowed."""
         program = self.program
         point = np.clip(point, program.lower, program.upper)
-        if not (program.keeps_integer_rows(point) and self.accept(point)):
+        if program.crossed or not (program.keeps_integer_rows(point) and self.accept(point)):
             return False
         if (value := program.value(point)) < self.value:
             self.point, self.value, self.cutoff = point, value, min(self.cutoff, value)

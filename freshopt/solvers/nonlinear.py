@@ -18,7 +18,7 @@ from freshopt.solvers import installed, other_solvers
 from freshopt.solvers.compiled import Compiled, the_objective
 from freshopt.solvers.incumbent import Accept
 from freshopt.solvers.presolve import without_fixed
-from freshopt.solvers.program import Outcome, Request
+from freshopt.solvers.program import TIMED_OUT, Outcome, Request
 from freshopt.solvers.scaling import OBJECTIVE_SIZE, within_tolerances
 
 #: The part of the objective's size by which a nonlinear solver's tolerances may raise its bound.
@@ -55,18 +55,26 @@ class NonlinearRun:
             doubt = f"The solver failed ({self.claim.reason})"
         elif self.claim.bound > cutoff + max(self.request.gap, _ALLOWANCE) * self.request.unit:
             doubt = "The solver claimed a bound that a policy contradicts"
+        elif self.claim.bound == -math.inf and self.claim.timed_out:
+            doubt = "The solver ran out of time before it had a bound"
         elif self.claim.bound == -math.inf:
             doubt = "The solver gave no bound"
         elif not self._suits_tolerances():
             doubt = "The model's numbers are too far apart for a solver's tolerances"
         elif not installed.dialect(str(self.request.solver)).no_presolve:
             doubt = "This solver's claim cannot be checked by a run without presolve"
+        elif self.request.seconds == 0:
+            doubt = "No time was left for a second run to confirm the solver's claim"
         else:
             again = self._ask(replace(self.request, presolve=False))
             self.bound = min(self.claim.bound, again.bound) - _ALLOWANCE * self.request.unit
             self.watch(self.bound)
             if again.bound >= self.claim.bound - self.request.gap * self.request.unit:
+                if self.claim.timed_out and self.request.seconds:
+                    self.notes.append(TIMED_OUT)
                 return
+            if again.timed_out:
+                doubt = "A second run ran out of time before it confirmed the solver's claim"
         self.notes.append(f"{doubt}, so only what was proven without it counts.")
 
     def _suits_tolerances(self) -> bool:

@@ -44,7 +44,10 @@ def run(
     program: Program, request: Request, start: Floats | None = None, watch: Watch | None = None
 ) -> Outcome:
     """One run of a fresh solver on a scaled program."""
-    model = _model_of(program, start)
+    try:
+        model = _model_of(program, start, request.deadline)
+    except TimeoutError:
+        return Outcome("stopped")
     variables = [model.v[j] for j in range(len(program.cost))]
     return run_model(model, variables, request, start is not None, watch)
 
@@ -70,7 +73,9 @@ def run_model(
     if report.reason in _FAILED and request.seconds > 0:
         return Outcome("failed", values, reason=f"{name} ended with status '{report.reason}'")
     bound = report.bound if report.bound is not None and abs(report.bound) < 1e19 else -math.inf
-    outcome = Outcome("optimal" if report.reason in _SOLVED else "stopped", values, bound)
+    late = report.reason == "maxTimeLimit"
+    solved = report.reason in _SOLVED
+    outcome = Outcome("optimal" if solved else "stopped", values, bound, timed_out=late)
     if report.reason in ("interrupted", "userInterrupt"):  # the solver took the Ctrl-C for itself
         if watch is not None:
             watch(outcome)
@@ -98,7 +103,7 @@ def check(request: Request) -> None:
             )
 
 
-def _model_of(program: Program, start: Floats | None) -> Any:
+def _model_of(program: Program, start: Floats | None, deadline: float = math.inf) -> Any:
     model, count = pyo.ConcreteModel("freshopt"), len(program.cost)
     # One more variable, held at 0, so that no row is empty and no model is without a row.
     model.v, model.row = pyo.Var(range(count + 1), bounds=(0, 0)), pyo.ConstraintList()
@@ -117,6 +122,8 @@ def _model_of(program: Program, start: Floats | None) -> Any:
     entries, columns, ends = rows.data.tolist(), rows.indices.tolist(), rows.indptr.tolist()
     sides = zip(program.row_lower.tolist(), program.row_upper.tolist(), strict=True)
     for i, (low, high) in enumerate(sides):
+        if time.monotonic() > deadline:
+            raise TimeoutError
         body = linear(entries[ends[i] : ends[i + 1]], columns[ends[i] : ends[i + 1]])
         model.row.add(body == low if low == high else (low, body, high))
     model.row.add(v[count] <= 0)

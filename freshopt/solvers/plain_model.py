@@ -5,7 +5,7 @@ place for a set of values.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
@@ -25,16 +25,27 @@ _REWRITTEN = (pyo.SOSConstraint, pyo.LogicalConstraint, Disjunct, Disjunction)
 _WITHIN = (pyo.Block, Disjunct)
 
 
-def is_plain(model: Any) -> bool:
-    """Whether a model needs no rewriting. What cannot be rewritten is refused by name."""
-    plain = True
+def check_components(model: Any) -> None:
+    """Refuse, by name, a component that is neither plain nor one that can be rewritten."""
     for part in model.component_objects(active=True, descend_into=_WITHIN):
+        if part.ctype is pyo.Constraint and issubclass(type(part), Mapping):
+            # Pyomo has two such classes, and its own walk over a model's rows fails on both.
+            raise InputError(
+                f"model.{part.name} is a MatrixConstraint, which freshopt cannot read. "
+                "State its rows in a Constraint or a ConstraintList."
+            )
         if part.ctype not in _PLAIN + _REWRITTEN:
             raise InputError(
                 f"model.{part.name} is a {part.ctype.__name__}, which freshopt cannot solve. "
                 "Turn it into variables and constraints with Pyomo's transformation for it."
             )
-        plain &= part.ctype in _PLAIN
+
+
+def is_plain(model: Any) -> bool:
+    """Whether a model needs no rewriting. What cannot be rewritten is refused by name."""
+    check_components(model)
+    parts = model.component_objects(active=True, descend_into=_WITHIN)
+    plain = all(part.ctype in _PLAIN for part in parts)
     for variable in _variables(model):
         if variable.fixed:
             _check_fixed(variable)

@@ -40,6 +40,8 @@ class Propagator:
 
     def __call__(self, box: Box, cutoff: float = math.inf) -> Box | None:
         """A box around the points of ``box`` that cost at most ``cutoff``; None if none does."""
+        if self.program.crossed:
+            return None
         whole, constant = self.program.whole, self.program.constant
         self.limit[-1] = cutoff - constant + EPSILON * abs(constant)
         lower = np.where(whole, np.ceil(box.lower), box.lower)
@@ -79,7 +81,7 @@ class Propagator:
 class Reduced(NamedTuple):
     """A program without its fixed variables and the rows that leaves empty.
 
-    ``impossible`` says that such a row is broken.
+    ``impossible`` says that such a row is broken, or that some bounds cross.
     """
 
     program: Program
@@ -120,7 +122,7 @@ def without_fixed(program: Program) -> Reduced:
         slack[rows],
         (program.whole & ~program.declared)[free],
     )
-    impossible = bool((empty & ((lower > slack) | (upper < -slack))).any())
+    impossible = program.crossed or bool((empty & ((lower > slack) | (upper < -slack))).any())
     return Reduced(reduced, free, rows, fixed, impossible)
 
 

@@ -68,6 +68,21 @@ class Program:
         """The integers that a solver is told of."""
         return self.whole if self.implied is None else self.whole & ~self.implied
 
+    @cached_property
+    def crossed_columns(self) -> Bools:
+        """The variables whose lower bound is above their upper one."""
+        return self.lower > self.upper
+
+    @cached_property
+    def crossed_rows(self) -> Bools:
+        """The rows whose lower bound is above their upper one, even with the slack."""
+        return self.row_lower - self.slack > self.row_upper + self.slack
+
+    @property
+    def crossed(self) -> bool:
+        """Whether some bounds cross. Then there is no point, though clipping would give one."""
+        return bool(self.crossed_columns.any() or self.crossed_rows.any())
+
     def relaxed(self) -> "Program":
         """The linear relaxation."""
         return replace(self, integer=None, implied=None)
@@ -170,6 +185,7 @@ class Outcome:
         duals: for a solved LP, how the objective changes with each row's bound.
         ray: for an infeasible LP, the multipliers of the rows that should show it.
         reason: why it failed.
+        timed_out: whether it stopped at a time limit, ours or the user's.
     """
 
     status: Literal["optimal", "stopped", "infeasible", "unbounded", "failed"]
@@ -178,7 +194,11 @@ class Outcome:
     duals: Floats | None = None
     ray: Floats | None = None
     reason: str = ""
+    timed_out: bool = False
 
+
+#: The note for a solver that a time limit among the user's options stopped.
+TIMED_OUT = "The solver stopped at the time limit in its options. Raise that to go on."
 
 #: Called with a solver's best point and bound, now and then and on Ctrl-C. True stops the solver.
 Watch = Callable[[Outcome], object]

@@ -22,7 +22,7 @@ def solve(
     A solver that fails gives the status ``failed``, never an exception.
     """
     reduced = without_fixed(program)
-    if reduced.impossible or (program.lower > program.upper).any():
+    if reduced.impossible:
         return Outcome("infeasible", bound=math.inf)
     scaling = Scaling(reduced.program, request.unit)
 

@@ -16,7 +16,7 @@ from freshopt.solvers.branch_and_bound import Tree
 from freshopt.solvers.first_run import BLUR, FirstRun
 from freshopt.solvers.incumbent import Accept
 from freshopt.solvers.presolve import Box
-from freshopt.solvers.program import Outcome, Program, Request
+from freshopt.solvers.program import TIMED_OUT, Outcome, Program, Request
 
 #: Nodes of our own search before a second run is tried, and where that cannot settle the matter.
 #: A node takes about a millisecond, and counts once more for every so many entries of the matrix.
@@ -82,6 +82,8 @@ class Run(FirstRun):
             self.notes.append(
                 f"{self._doubt() or doubt}, so only what was proven without it counts."
             )
+        elif short and self.claim.timed_out and self.request.seconds and not self._cut_short:
+            self.notes.append(TIMED_OUT)
         elif short and self.bound < self.claim.bound - self._blur:
             why = "the model's numbers are too fine" if self.request.seconds else "time ran out"
             self.notes.append(f"The solver claims more than could be confirmed: {why}.")

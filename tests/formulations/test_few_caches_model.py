@@ -1,5 +1,7 @@
 """The MILP of problem (4), whose shares are variables."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support import brute_force, random_items
@@ -72,3 +74,27 @@ def test_a_large_model_has_a_good_policy_before_its_search_begins():
 
     fo.solve(problem, method="mip", progress=stop_at_the_first_good_policy)
     assert costs[-1] < 1.1 * fo.solve(problem).cost
+
+
+def test_shares_that_a_solver_gives_to_unused_caches_do_not_end_the_solve():
+    problem = fo.read_problem(Path(__file__).with_name("split-short-of-one.toml"))
+    solution = fo.solve(problem, method="mip", time_limit=2)
+    assert solution.lower_bound <= 51500.32  # what the best known policy costs
+    assert solution.policy is None or fo.evaluate(problem, solution.policy).feasible
+
+
+@pytest.mark.parametrize(
+    ("shares", "used", "bounds", "repaired"),
+    [
+        ([1 - 3e-6, 1e-6, 2e-6], [1, 0, 0], {}, [1, 0, 0]),
+        ([0.5 - 1e-5, 0.5 - 1e-5, 2e-5], [1, 1, 0], {"max_share": 0.5}, [0.5, 0.5, 0]),
+        ([0.5 + 1e-5, 0.5, 0], [1, 1, 0], {"min_share": 0.5}, [0.5, 0.5, 0]),
+        ([0.6, 0.4, 0], [1, 0, 0], {"max_share": 0.6}, [1, 0, 0]),
+        ([0, 0, 0], [0, 0, 0], {}, [1 / 3] * 3),
+    ],
+)
+def test_any_shares_are_repaired_to_a_split(shares, used, bounds, repaired):
+    model = fo.formulate(fo.Problem(fo.Items([1.0], 0.1), caches=fo.Caches(count=3, **bounds)))
+    model.share.set_values(dict(enumerate(shares)))
+    model.used.set_values(dict(enumerate(used)))
+    assert model._freshopt.policy().split == pytest.approx(repaired, abs=1e-15)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Container
+from itertools import chain, compress
 
 from freshopt.core.policy import Policy
 from freshopt.core.search import Search
@@ -45,6 +46,18 @@ class CutLoop:
         self.added = False
         #: A point that needs items which the model leaves out.
         self.spilling: Floats | None = None
+        self._notice_crossed_bounds()
+
+    def _notice_crossed_bounds(self) -> None:
+        """Prove a model infeasible whose bounds cross. Solvers fail on it, or ignore one bound."""
+        compiled, program = self.compiled, self.compiled.program()
+        if not program.crossed:
+            return
+        self.search.prove(math.inf, "solver")
+        if not self.formulation.presolved.reduced:  # the user knows this model's names
+            variables = compress(compiled.variables, program.crossed_columns)
+            first = next(chain(variables, compress(compiled.rows, program.crossed_rows)))
+            self.search.notes.append(f"No value lies within the bounds of model.{first.name}.")
 
     @property
     def unit(self) -> float:
@@ -108,6 +121,8 @@ class CutLoop:
         return Run(program, request, self._use_point, cutoff=cost, attained=True, watch=self._prove)
 
     def _use_point(self, point: Floats) -> bool:
+        if self.search.infeasible and self.compiled.program().crossed:
+            return False
         self.compiled.load(point)
         if self.formulation.spills():
             self.spilling = point
@@ -159,6 +174,8 @@ class CutLoop:
             self._tighten(None)
 
     def _tighten(self, point: Floats | None) -> None:
+        if self.search.remaining == 0:
+            return
         try:
             for margin in _MARGINS:
                 self.formulation.own.margin = margin

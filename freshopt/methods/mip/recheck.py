@@ -31,9 +31,11 @@ def holds(row: Any, rough: Callable[[Any], bool]) -> bool:
     low, body, high = row.to_bounded_expression(evaluate_bounds=True)
     if not math.isfinite(value := value_of(body)):
         return False
-    side = low if low is not None and value < low else high
-    if side is None or (side is high and value <= high and (low is None or value >= low)):
+    broken = [low] if low is not None and value < low else []
+    broken += [high] if high is not None and value > high else []
+    if not broken:
         return True
+    side = max(broken, key=lambda side: abs(value - side))  # bounds that cross are both broken
     terms = generate_standard_repn(body, quadratic=False)
     allowed = _rounding(side) + _rounding(terms.constant)
     for coefficient, variable in zip(terms.linear_coefs, terms.linear_vars, strict=True):
