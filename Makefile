@@ -2,10 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-SECONDS ?= 60
 FIRST ?= 0
+LENGTH = $(if $(COUNT),--count $(COUNT)) $(if $(SECONDS),--seconds $(SECONDS))
 
-.PHONY: verify test lint notebooks benchmarks stress
+.PHONY: verify test lint notebooks benchmarks stress stress-coverage
 
 verify: $(VENV)/.installed
 	$(BIN)/freshopt verify
@@ -26,7 +26,14 @@ benchmarks: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py
 
 stress: $(VENV)/.installed-dev
-	$(BIN)/python tests/stress.py --seconds $(SECONDS) --first $(FIRST)
+	$(BIN)/python tests/stress $(LENGTH) --first $(FIRST)
+
+# Without Numba's compiler, so that the lines of the compiled search are seen too.
+stress-coverage: $(VENV)/.installed-dev
+	-NUMBA_DISABLE_JIT=1 $(BIN)/coverage run --data-file=$(VENV)/coverage --source=freshopt \
+		tests/stress --jobs 1 --count $(or $(COUNT),3000) --first $(FIRST)
+	$(BIN)/coverage report --data-file=$(VENV)/coverage --show-missing --skip-covered \
+		--include='freshopt/methods/*,freshopt/formulations/*,freshopt/solvers/*'
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("freshopt needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -1,8 +1,8 @@
 """What many tests share: small seeded problems, and brute force that uses no code of ours."""
 
-import itertools
 import math
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -98,10 +98,11 @@ def random_variant(rng, kind, items=4, caches=3):
     )
 
 
+@np.errstate(divide="ignore", over="ignore")
 def mean_penalty(ageing, updates, misses):
     """E[h(Δ)] for a copy with these rates of updates and of refreshes."""
     if ageing in ("linear", "quadratic"):
-        mean = updates / misses if misses else math.inf
+        mean = np.divide(updates, misses)
         return mean if ageing == "linear" else mean + 2 * mean * mean
     listed = [0, 1] if ageing == "stale" else [0, *ageing]
     behind, fresh = updates / (updates + misses), misses / (updates + misses)
@@ -110,7 +111,7 @@ def mean_penalty(ageing, updates, misses):
 
 
 def item_cost(problem, n, miss, hit=None):
-    """Lemma 1 for one item."""
+    """Lemma 1 for one item, at one miss share or an array of them."""
     items, hit = problem.items, 1 - miss if hit is None else hit
     fetch = problem.fetch_cost if items.fetch_cost is None else items.fetch_cost[n]
     age = problem.age_cost if items.age_cost is None else items.age_cost[n]
@@ -120,20 +121,32 @@ def item_cost(problem, n, miss, hit=None):
     return rate * (fetch * miss + age * hit * mean_penalty(problem.ageing, updates, rate * miss))
 
 
+@cache
+def every_set(width):
+    """A row of 0s and 1s for each set of caches, in the order of binary numbers."""
+    return (np.arange(2**width)[:, None] >> np.arange(width)[::-1] & 1).astype(float)
+
+
+def ratios(problem, n, split, sets):
+    """Item n's miss share and hit ratio in each of some sets of caches."""
+    items = problem.items
+    if items.cache_rates is not None and items.request_rate[n]:
+        split = items.cache_rates[n] / items.request_rate[n]
+    return (1 - sets) @ split / split.sum(), sets @ split / split.sum()
+
+
 def _picks(pick, count):
     chosen = np.zeros(count, bool)
     chosen[slice(None) if pick is None else np.asarray(pick)] = True
     return chosen
 
 
-def options(problem, n, split, tolerance=1e-12):
+def options(problem, n, split, tolerance=1e-12, sets=None):
     """For each set of caches: item n's cost, infinite if barred; and its use of each limit."""
     items, limits = problem.items, problem.limits
-    sets = np.array(list(itertools.product([0, 1], repeat=len(split))))
-    if items.cache_rates is not None and items.request_rate[n]:
-        split = items.cache_rates[n] / items.request_rate[n]
-    miss, hit = (1 - sets) @ split / split.sum(), sets @ split / split.sum()
-    cost = np.array([item_cost(problem, n, *pair) for pair in zip(miss, hit, strict=True)])
+    sets = every_set(len(split)) if sets is None else sets
+    miss, hit = ratios(problem, n, split, sets)
+    cost = item_cost(problem, n, miss, hit)
     fetches, stored = items.request_rate[n] * miss, items.size[n] * sets
     uses = [(fetches, limits.origin_rate), (stored.sum(axis=1), limits.storage)]
     if problem.caches.capacity is not None:

@@ -111,7 +111,7 @@ def best_over_any_hit_ratio(problem, price=0.0):
             allowed = problem.limits.mean_age * items.request_rate[n]
             least = min(1.0, items.update_rate[n] / allowed) if allowed else 1.0
             grid = np.maximum(grid, least if items.update_rate[n] else 0.0)
-        total += min(item_cost(problem, n, m) + price * items.request_rate[n] * m for m in grid)
+        total += (item_cost(problem, n, grid) + price * items.request_rate[n] * grid).min()
     return total
 
 

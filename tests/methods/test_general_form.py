@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-import stress
 import support
 from support import ROOT, brute_force, item_cost, random_items, random_split, random_variant
 
@@ -119,8 +118,9 @@ class Pairs(Ageing):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_new_ageing_cost_is_one_class(seed, monkeypatch):
     problem = replace(random_variant(np.random.default_rng(seed), KINDS[seed % 3]), ageing=Pairs())
-    monkeypatch.setattr(support, "mean_penalty", lambda _, u, m: (u / m) ** 2 if m else math.inf)
-    optimum = brute_force(problem)
+    monkeypatch.setattr(support, "mean_penalty", lambda _, u, m: (u / m) ** 2)
+    with np.errstate(divide="ignore"):
+        optimum = brute_force(problem)
     for name in ("auto", "mip"):
         assert_optimum(solution := fo.solve(problem, method=name, gap=1e-8), optimum)
         assert fo.check(solution).verdict == "unproven" or optimum == math.inf
@@ -244,9 +244,3 @@ def test_auto_proves_the_optimum_of_each_awkward_input(name):
     assert solution.status == "optimal"
     assert solution.lower_bound <= known * (1 + 1e-11)
     assert fo.check(solution).verdict == "proven"
-
-
-@pytest.mark.parametrize("first", range(0, 300, 50))
-def test_a_slice_of_the_stress_test(first):
-    outcomes = [stress.trial(seed) for seed in range(first, first + 50)]
-    assert sum(outcome[1:] == ("optimal", "proven") for outcome in outcomes) > 25

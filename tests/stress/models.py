@@ -1,0 +1,197 @@
+"""Users' additions to the Pyomo and CVXPY models, each beside its cost in plain arithmetic."""
+
+import itertools
+import math
+
+import numpy as np
+from support import every_set, item_cost, options, ratios
+
+import freshopt as fo
+from stress.problems import one_of
+from stress.truth import STRICT, policy_cost
+
+
+def _unless(broken):
+    return np.where(broken, math.inf, 0.0)
+
+
+class PyomoModel:
+    """A model of a problem with fixed shares. With ``keep``, only those items are added to.
+
+    Each addition is a method that changes the model and returns its cost, as a function of arrays
+    ``x[placement, item, cache]`` and ``y[placement, item]``.
+    """
+
+    def __init__(self, rng, problem, keep=None):
+        self.rng, self.problem, self.added = rng, problem, []
+        self.model = fo.formulate(problem, keep=keep)
+        self.items = range(len(problem.items)) if keep is None else keep
+        self.shape = len(problem.items), problem.caches.count
+        self.worth = problem.b.sum() * rng.random() / 4
+
+    def add(self):
+        """Make one random addition, and return its name."""
+        import pyomo.environ as pyo
+
+        rng, block = self.rng, pyo.Block()
+        self.model.add_component(f"mine{len(self.added)}", block)
+        on_all = self._row, self._soft_row, self._big_m, self._charges
+        on_one = self._hit_term, self._hit_range, self._pin, self._copies, self._penalty
+        if rng.random() < 0.5:
+            addition, arguments = one_of(rng, *on_all), self._weighted_sum()
+        else:
+            addition = one_of(rng, *on_one)
+            arguments = one_of(rng, *self.items), int(rng.integers(self.shape[1]))
+        self.added.append(addition(pyo, block, *arguments))
+        return addition.__name__
+
+    def _weighted_sum(self):
+        """In awkward units: a sum of copies, its value, its unit, and an amount of it."""
+        rng, weights = self.rng, np.zeros(self.shape)
+        unit = 10.0 ** rng.integers(-9, 13)
+        weights[self.items] = unit * rng.integers(-1, 4, (len(self.items), self.shape[1]))
+        weights[self.items[0], 0] = unit
+        total = sum(weights[at] * self.model.x[at] for at in np.ndindex(self.shape) if weights[at])
+        return total, lambda x: (x * weights).sum(axis=(1, 2)), unit, unit * (rng.integers(4) + 0.5)
+
+    def _row(self, pyo, block, total, value, unit, room):
+        block.row = pyo.Constraint(expr=total <= room)
+        return lambda x, y: _unless(value(x) > room)
+
+    def _soft_row(self, pyo, block, total, value, unit, room):
+        block.over = pyo.Var(domain=pyo.NonNegativeReals)
+        block.row = pyo.Constraint(expr=total - block.over <= room)
+        self.model.objective.expr += self.worth / unit * block.over
+        return lambda x, y: self.worth / unit * np.maximum(value(x) - room, 0)
+
+    def _big_m(self, pyo, block, total, value, unit, room):
+        block.on = pyo.Var(domain=pyo.Binary)
+        block.row = pyo.Constraint(expr=total <= room + 1e13 * unit * block.on)
+        self.model.objective.expr += self.worth * block.on
+        return lambda x, y: self.worth * (value(x) > room)
+
+    def _charges(self, pyo, block, total, value, unit, room):
+        self.model.objective.expr += self.worth / unit * total
+        return lambda x, y: self.worth / unit * value(x)
+
+    def _hit_term(self, pyo, block, n, k):
+        price = self.worth * one_of(self.rng, -1, 1, 10)
+        self.model.objective.expr += price * self.model.y[n]
+        return lambda x, y: price * y[:, n]
+
+    def _hit_range(self, pyo, block, n, k):
+        end, side = self.rng.uniform(0.05, 0.95), one_of(self.rng, 1, -1)
+        block.row = pyo.Constraint(expr=side * self.model.y[n] <= side * end)
+        return lambda x, y: _unless(side * y[:, n] > side * end)
+
+    def _pin(self, pyo, block, n, k):
+        """Two of these can cross a variable's bounds."""
+        variable, value = self.model.x[n, k], int(self.rng.integers(2))
+        (variable.setlb if value else variable.setub)(value)
+        return lambda x, y: _unless(x[:, n, k] != value)
+
+    def _copies(self, pyo, block, n, k):
+        block.row = pyo.Constraint(expr=self.model.copies[n] == k)
+        return lambda x, y: _unless(x[:, n].sum(axis=1) != k)
+
+    def _penalty(self, pyo, block, n, k):
+        penalty = self.worth * one_of(self.rng, 1, 1e3)
+        self.model.objective.expr += penalty * (1 - self.model.x[n, k])
+        return lambda x, y: penalty * (1 - x[:, n, k])
+
+    def _added_cost(self, x):
+        split = self.problem.caches.shares
+        hits = [ratios(self.problem, n, split, x[:, n])[1] for n in range(self.shape[0])]
+        return sum(cost(x, np.column_stack(hits)) for cost in self.added)
+
+    def optimum(self):
+        """The least cost of any placement."""
+        problem, sets = self.problem, every_set(self.shape[1])
+        x = sets[np.array(list(itertools.product(range(len(sets)), repeat=self.shape[0])))]
+        each = [
+            options(problem, n, problem.caches.shares, STRICT, x[:, n])
+            for n in range(self.shape[0])
+        ]
+        total = sum(cost for cost, _, _ in each) + self._added_cost(x)
+        for limit, (_, most) in enumerate(each[0][2]):
+            total += _unless(sum(uses[limit][0] for _, _, uses in each) > most * (1 + STRICT))
+        return total.min()
+
+    def cost(self, policy):
+        """The least that a policy costs, whatever the user's own variables are."""
+        x = np.zeros((1, *self.shape))
+        for n in range(self.shape[0]):
+            x[0, n, list(policy.caches_of(n))] = 1
+        return policy_cost(self.problem, policy) + self._added_cost(x)[0]
+
+
+class CvxpyModel:
+    """A model of a problem whose only limit, if any, is on the origin rate.
+
+    Each addition concerns one item, and its cost is a function of that item's hit ratio.
+    """
+
+    #: The hit ratios that are tried.
+    GRID = np.concatenate([np.linspace(0, 0.99, 2000), 1 - np.geomspace(0.01, 1e-6, 500), [1]])
+
+    def __init__(self, rng, problem):
+        self.rng, self.problem, self.added = rng, problem, []
+        self.model = fo.formulate(problem, "convex")
+
+    def add(self):
+        """Make one random addition, and return its name."""
+        import cvxpy as cp
+
+        rng = self.rng
+        n, end = int(rng.integers(len(self.problem.items))), rng.uniform(0.05, 0.95)
+        addition = one_of(rng, self._range, self._term, self._square, self._fee, self._overflow)
+        worth = self.problem.b[n] * rng.random()
+        self.added.append((n, addition(cp, self.model.y[n], end, worth)))
+        return addition.__name__
+
+    def _range(self, cp, y, end, worth):
+        side = one_of(self.rng, 1, -1)
+        self.model.constraints.append(side * y <= side * end)
+        return lambda y, slack: _unless(side * y > side * end + slack)
+
+    def _term(self, cp, y, end, worth):
+        self.model.objective += worth * y
+        return lambda y, slack: worth * y
+
+    def _square(self, cp, y, end, worth):
+        self.model.objective += worth * cp.square(y - end)
+        return lambda y, slack: worth * (y - end) ** 2
+
+    def _fee(self, cp, y, end, worth):
+        on = cp.Variable(boolean=True)
+        self.model.constraints.append(y <= on)
+        self.model.objective += worth / 3 * on
+        return lambda y, slack: worth / 3 * (y > slack)
+
+    def _overflow(self, cp, y, end, worth):
+        over, unit = cp.Variable(nonneg=True), 10.0 ** self.rng.integers(-6, 10)
+        self.model.constraints.append(unit * (y - end) <= over)
+        self.model.objective += worth / unit * over
+        return lambda y, slack: worth * np.maximum(y - end - slack, 0)
+
+    def optimum(self):
+        """The cost of a good policy on the grid, with a price on fetches found by bisection."""
+        problem, y = self.problem, self.GRID
+        cost = np.array([item_cost(problem, n, 1 - y, y) for n in range(len(problem.items))])
+        for n, added in self.added:
+            cost[n] += added(y, 0.0)
+        fetches, allowed = np.outer(problem.items.request_rate, 1 - y), problem.limits.origin_rate
+        low, high, best = -30.0, 30.0, math.inf
+        for _ in range(30):
+            middle = (low + high) / 2
+            chosen = np.arange(len(cost)), (cost + math.exp(middle) * fetches).argmin(axis=1)
+            if allowed is None or fetches[chosen].sum() <= allowed:
+                high, best = middle, min(best, cost[chosen].sum())
+            else:
+                low = middle
+        return best
+
+    def cost(self, policy):
+        """The least that a policy costs, where users' constraints hold to 1e-8 of their terms."""
+        added = (cost(policy.hit_ratio[n], 3e-8) for n, cost in self.added)
+        return policy_cost(self.problem, policy) + sum(added)

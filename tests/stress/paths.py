@@ -1,0 +1,95 @@
+"""The paths that only large problems take, and the thresholds that send small ones down them."""
+
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
+PATHS = {
+    # The method prices
+    "compiled search": {
+        "freshopt.methods.prices.method._QUICK_CELLS": 0,
+        "freshopt.methods.prices.method._ALWAYS_LISTED": 0,
+    },
+    "never listed": {"freshopt.methods.prices.method._MOST_CELLS": 0},
+    "multipliers alone": {"freshopt.methods.prices.method._MOST_DENSE_ROWS": 0},
+    "sampled prices": {"freshopt.methods.prices.multipliers._SAMPLE": 3},
+    "few nodes": {
+        "freshopt.methods.prices.searching._NODES": 1,
+        "freshopt.methods.prices.searching._MORE": 2,
+    },
+    "small blocks": {
+        "freshopt.methods.prices.listing._BLOCK_CELLS": 1,
+        "freshopt.methods.prices.listing._BLOCKS": 2,
+        "freshopt.methods.prices.listing._KEPT_CELLS": 0,
+        "freshopt.methods.prices.searching._FEWEST_CELLS": 8,
+        "freshopt.methods.prices.searching._MOST_CELLS": 8,
+        "freshopt.methods.subset_sums.nearest._BLOCK_CELLS": 32,
+        "freshopt.core.minimiser._BLOCK": 2,
+    },
+    "coarse master": {
+        "freshopt.methods.prices.master._CUTS": 1,
+        "freshopt.methods.prices.master._QUOTA_CUTS": 1,
+        "freshopt.methods.prices.master._MOST_COLUMNS": 2,
+    },
+    "cores of options": {
+        "freshopt.methods.prices.closing._OPTIONS": (1, 4, 16, 204_800),
+        "freshopt.methods.prices.closing._OPTIONS_A_SECOND": 1,
+        "freshopt.methods.prices.closing._FEW_OPTIONS": 0,
+        "freshopt.methods.prices.closing._REFILLED": 0,
+    },
+    "no tree": {"freshopt.methods.prices.branching._MOST_OPTIONS": 0},
+    "no list": {"freshopt.methods.prices.enumeration._MOST_ITEMS": -1},
+    "short table of sums": {"freshopt.methods.subset_sums.table._TABLE_SIZE": 4},
+    # The split search
+    "aggregation": {
+        "freshopt.methods.split_search.starts.FIRST_AGGREGATES": 4,
+        "freshopt.methods.split_search.pooled._MOST_AGGREGATES": 4,
+        "freshopt.methods.split_search.ranking._SAMPLE": 4,
+        "freshopt.methods.split_search.priced_tree._AFFORDABLE_CELLS": 64,
+    },
+    "shares before copies": {"freshopt.methods.split_search.limited._TINY_COPIES": 0},
+    "too many caches to branch": {
+        "freshopt.methods.split_search.limited._MOST_BRANCHED": 1,
+        "freshopt.methods.split_search.limited._MOST_TRIED": 1,
+        "freshopt.methods.split_search.starts._MOST_SEARCHED": 1,
+        "freshopt.methods.split_search.unlimited._MOST_SEARCHED": 1,
+        "freshopt.methods.split_search.unlimited._MOST_BRANCHED": 1,
+    },
+    "no corner bound": {"freshopt.methods.split_search.unlimited._MOST_CORNERED": 0},
+    "full tree": {"freshopt.methods.split_search.tree._MOST_BYTES": 2000},
+    # The explicit models
+    "outer approximation": {"freshopt.formulations.choose._MOST_LISTED": 0},
+    "few first lines": {"freshopt.formulations.outer_approximation._FIRST_LINES": 0},
+    "many additions": {"freshopt.methods.own_model.additions.MOST_PARTS": 1},
+    "items left out": {
+        "freshopt.methods.mip.method.FIRST_EXTRA": 1,
+        "freshopt.methods.mip.method._FEW_ITEMS": 1,
+        "freshopt.methods.formulate.FIRST_EXTRA": 0,
+        "freshopt.methods.formulate._SPARE_ITEMS": 0,
+    },
+    "cores of variables": {
+        "freshopt.solvers.core_first._CORES": (1, 4),
+        "freshopt.solvers.branch_and_bound._LISTED": 0,
+    },
+    "second run": {
+        "freshopt.solvers.supported.FEW_NODES": 0,
+        "freshopt.solvers.branch_and_bound._LISTED": 0,
+    },
+    "blocks of cones": {"freshopt.methods.convex.items._BLOCK": {"CLARABEL": 2}},
+    "dense moves": {"freshopt.solvers.conic.bound._DENSE": 1},
+    "prices alone": {"freshopt.methods.convex.method._MOST_COUPLED": 0},
+    # The checker
+    "checker sorts": {"freshopt.checks.checker.lagrangian.MOST_LISTED": 0},
+}
+
+#: On these paths a method gives up the steps that would close every gap.
+MAY_STAY_OPEN = {"never listed", "multipliers alone", "few nodes", "no list"}
+
+
+@contextmanager
+def forced(paths):
+    """Lower the thresholds of some paths. One that no longer exists raises an error."""
+    with ExitStack() as stack:
+        for path in paths:
+            for name, value in PATHS[path].items():
+                stack.enter_context(patch(name, value))
+        yield
