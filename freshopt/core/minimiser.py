@@ -1,5 +1,8 @@
 """The miss share at which an item's cost is least, for an ageing cost with no closed form."""
 
+import math
+import time
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,9 +18,12 @@ _BLOCK = 8192
 _MOST_STEPS = 100
 
 
-def blocks(count: int) -> list[slice]:
-    """``count`` items, a few at a time."""
-    return [slice(at, at + _BLOCK) for at in range(0, count, _BLOCK)]
+def blocks(count: int, deadline: float = math.inf) -> Iterator[slice]:
+    """``count`` items, a few at a time. Past the deadline, no block follows the first."""
+    for start in range(0, count, _BLOCK):
+        yield slice(start, min(start + _BLOCK, count))
+        if time.monotonic() > deadline:
+            return
 
 
 def least_point(ageing: "Ageing", a: Floats, b: Floats, churn: Floats) -> Floats:

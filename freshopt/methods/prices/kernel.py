@@ -8,22 +8,234 @@ marginal rate θ. Ranges of copies are priced too. Any set costs that relaxation
 m. So the search flips caches in order of that loss per share, and stops where it passes the best
 set so far. A search that runs out of nodes returns the least bound that it left open.
 
-Miss shares are only ever added up, never subtracted, so tiny ones keep their digits.
+Miss shares are only ever added up, never subtracted, so tiny ones keep their digits. A sum that
+passes 1 by its rounding is cut back to 1.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
+from freshopt.core.jit import jit
 from freshopt.core.validate import Bools, Floats, Ints
-from freshopt.methods.prices.kernel_cost import Item, best_miss, compiled, cost
-from freshopt.methods.prices.kernel_relaxation import TOLERANCE, Caches, relax
 
 SIGNATURE = (
     "(f8[:,::1], f8[::1], f8[:,::1], f8[:,::1], i8[::1], i1[:,::1], b1[:,::1], f8[:,::1], i8, "
     "b1[:,::1], f8[:,::1])"
 )
+#: For functions that only compiled code calls, and that allocate nothing. Without reference
+#: counts the search is half as fast again, and without wrappers it compiles sooner.
+_LEAN: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+compiled = njit(error_model="numpy", **_LEAN)
+#: A range of copies holds to this much, as its factors need not be whole.
+TOLERANCE = 1e-9
+#: Steps towards the price of one range. Any price is valid, so a rough one only costs nodes.
+_MOST_STEPS = 16
+#: How many times b the marginal rate may lie below 0, unless a price forces it further.
+_STEEPEST = 16.0
+
+
+class Item(NamedTuple):
+    """The numbers of :class:`Cost` and of :class:`Coefficients`, and the range of m.
+
+    A sum of shares may be off by the fraction ``sum_error``, which must not pass for a hit ratio.
+    """
+
+    a: float
+    b: float
+    churn: float
+    least: float
+    most: float
+    square: float
+    sum_error: float
+
+
+@compiled
+def cost(item: Item, steps: Floats, miss: float) -> float:
+    """f(m), erring low. ``steps`` are those of :class:`Coefficients`."""
+    a, b, churn, square = item.a, item.b, item.churn, item.square
+    hit = 1 - miss - miss * item.sum_error
+    if a == 0 or hit <= 0:
+        return b * miss
+    if len(steps) == 0:
+        return b * miss + a * hit * (1 + square * churn / miss) / miss if miss else np.inf
+    inverse, total = 1 / (miss + churn), 0.0
+    for j in range(len(steps) - 1, -1, -1):
+        total = total * churn * inverse + steps[j]
+    return b * miss + a * hit * total * inverse
+
+
+@compiled
+def _falling(item: Item, steps: Floats, miss: float) -> tuple[float, float]:
+    """How fast the age term over a falls with m, and how fast that rate does."""
+    churn, square = item.churn, item.square
+    if len(steps) == 0:
+        inverse = 1 / miss
+        rest = square * churn * inverse
+        value, slope, bend = 1 + rest, 1 + 2 * rest, 2 + 6 * rest
+    else:
+        inverse, value, slope, bend = 1 / (miss + churn), 0.0, 0.0, 0.0
+        for j in range(len(steps), 0, -1):
+            value = value * churn * inverse + steps[j - 1]
+            slope = slope * churn * inverse + steps[j - 1] * j
+            bend = bend * churn * inverse + steps[j - 1] * j * (j + 1)
+    hit = (1 - miss) * inverse
+    return (value + hit * slope) * inverse, (2 * slope + hit * bend) * inverse * inverse
+
+
+@compiled
+def best_miss(item: Item, steps: Floats, rate: float) -> float:
+    """Where f(m) − rate·m is least within the range; by Newton's method on a log-log scale."""
+    a, b, churn, low, high, square, _ = item
+    if rate >= b:
+        return high
+    odds = (b - rate) / a
+    miss = min(max(1 / np.sqrt(odds), low), high)
+    if odds == np.inf or (square == 0 and len(steps) == 0):
+        return miss
+    if _falling(item, steps, high)[0] >= odds:
+        return high
+    if (low > 0 or len(steps)) and _falling(item, steps, low)[0] <= odds:
+        return low
+    low = max(low, 1e-300)
+    for _ in range(100):
+        fall, bend = _falling(item, steps, miss)
+        low, high = (miss, high) if fall > odds else (low, miss)
+        scale = miss + churn if len(steps) else miss
+        step = scale * np.expm1(np.log(fall / odds) * fall / (bend * scale))
+        if abs(step) <= 1e-5 * miss:
+            return min(max(miss + step, low), high)
+        miss = miss + step if low < miss + step < high else np.sqrt(low) * np.sqrt(high)
+    return miss
+
+
+@compiled
+def slope(item: Item, steps: Floats, miss: float) -> float:
+    """f′(m)."""
+    return item.b - item.a * _falling(item, steps, miss)[0] if item.a else item.b
+
+
+class Caches(NamedTuple):
+    """One item's view of the caches. :func:`relax` fills in the fields from ``multipliers`` on.
+
+    Attributes:
+        state: 1 for a pin, −1 for a bar, else 0.
+        own, multipliers: which of ``ranges`` apply, and their prices.
+        price, rate: what a copy pays with those, and that for each unit of share.
+        order, after: the caches by rising rate, and the total share from each on.
+        taken: the caches that the relaxation takes whole.
+    """
+
+    share: Floats
+    state: Ints
+    ranges: Floats
+    own: Ints
+    multipliers: Floats
+    price: Floats
+    rate: Floats
+    order: Ints
+    after: Floats
+    taken: Bools
+
+
+@compiled
+def relax(item: Item, steps: Floats, paid: Floats, caches: Caches) -> tuple[int, float]:
+    """How many caches are taken whole, and the marginal rate θ.
+
+    Each range that the relaxation breaks gets a price in turn, by cutting planes along that price.
+    """
+    width, multipliers = len(paid), caches.multipliers
+    for j in range(len(caches.own)):
+        multipliers[j] = 0.0
+    taken, miss, theta = _fill(item, steps, paid, caches)
+    for j in range(len(caches.own)):
+        factors = caches.ranges[caches.own[j]]
+        low = high = (0.0, 0.0, 0.0)  # a price, the value there, and the range's excess
+        for step in range(_MOST_STEPS):
+            value, excess = (
+                cost(item, steps, miss) - multipliers[j] * factors[width],
+                -factors[width],
+            )
+            for i in range(min(taken + 1, width)):
+                k = caches.order[i]
+                part = 1.0 if i < taken else (caches.after[i] - miss) / max(caches.share[k], 1e-300)
+                value, excess = value + part * caches.price[k], excess + part * factors[k]
+            if not (value < np.inf and (abs(excess) if step else excess) > TOLERANCE):
+                break
+            at = multipliers[j], value, excess
+            low, high = (at, high) if excess > 0 else (low, at)
+            price = 4 * low[0] + (abs(item.b) + abs(value)) / width
+            if high[2] < 0:
+                rise = high[1] - low[1] + low[2] * low[0] - high[2] * high[0]
+                price = min(max(rise / (low[2] - high[2]), low[0]), high[0])
+            if abs(price - at[0]) <= 1e-3 * at[0]:
+                break
+            multipliers[j] = price
+            taken, miss, theta = _fill(item, steps, paid, caches)
+    for i in range(width):
+        caches.taken[caches.order[i]] = i < taken
+    return taken, theta
+
+
+@compiled
+def _fill(item: Item, steps: Floats, paid: Floats, caches: Caches) -> tuple[int, float, float]:
+    """Take caches in order of rate while they pay: how many, the miss share, and θ."""
+    share, rate, order, after = caches.share, caches.rate, caches.order, caches.after
+    count = len(order)
+    for k in range(count):
+        price, free = paid[k], caches.state[k] == 0
+        for j in range(len(caches.own)):
+            price += caches.multipliers[j] * caches.ranges[caches.own[j], k]
+        sure = caches.state[k] > 0 or (free and price < 0)
+        caches.price[k] = price
+        rate[k] = price / share[k] if free and share[k] > 0 else -np.inf if sure else np.inf
+    _sort(order, rate)
+    after[count] = 0.0
+    for i in range(count - 1, -1, -1):
+        after[i] = min(after[i + 1] + share[order[i]], 1.0)
+    low, high = 0, count
+    while low < high:
+        middle = (low + high) // 2
+        own, miss = rate[order[middle]], after[middle + 1]
+        if abs(own) == np.inf:
+            takes = own < 0
+        elif miss < item.least or miss >= item.most:
+            takes = miss >= item.least
+        else:
+            takes = slope(item, steps, miss) > own
+        low, high = (middle + 1, high) if takes else (low, middle)
+    theta, miss = rate[order[low]] if low < count else np.inf, after[low]
+    best = best_miss(item, steps, theta)
+    if best < miss and theta < np.inf:
+        return low, max(best, after[low + 1]), theta
+    # Any θ between two neighbouring rates is valid, and the slope gives the best bounds. But θ·m
+    # is added and taken off again, so one far steeper than b would round the cost away.
+    theta = min(theta, max(slope(item, steps, miss), -_STEEPEST * abs(item.b)))
+    if low:
+        theta = max(theta, rate[order[low - 1]])
+    return low, miss, theta if abs(theta) < np.inf else 0.0
+
+
+@compiled
+def _sort(order: Ints, key: Floats) -> None:
+    """Shell's sort, ties by index. An item with the last one's order takes only one pass."""
+    gap = 0
+    for i in range(1, len(order)):
+        one, other = order[i - 1], order[i]
+        if key[one] > key[other] or (key[one] == key[other] and one > other):
+            gap = 1 + len(order) // 3 | 1
+            break
+    while gap:
+        for i in range(gap, len(order)):
+            own, j = order[i], i
+            while j >= gap:
+                other = order[j - gap]
+                if key[other] < key[own] or (key[other] == key[own] and other < own):
+                    break
+                order[j], j = other, j - gap
+            order[j] = own
+        gap = 0 if gap == 1 else gap // 3 | 1
 
 
 class Flips(NamedTuple):
@@ -57,7 +269,7 @@ class Path(NamedTuple):
     excess: Floats
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@jit(nogil=True, error_model="numpy")
 def solve(
     items: Floats, steps: Floats, shares: Floats, prices: Floats, label: Ints, decided: Ints,
     applies: Bools, ranges: Floats, nodes: int, held: Bools, found: Floats,
@@ -83,13 +295,14 @@ def solve(
         for r in range(len(ranges)):
             own[count] = r
             count += applies[label[n], r]
-        item, share = Item(x[0], x[1], x[2], x[3], x[4], x[5]), shares[n if len(shares) > 1 else 0]
+        item = Item(x[0], x[1], x[2], x[3], x[4], x[5], x[6])
+        share = shares[n if len(shares) > 1 else 0]
         state, mine = decided[label[n]], own[:count]
         caches = Caches(share, state, ranges, mine, multipliers, f[8], f[9], order, f[10], base)
         taken, theta = relax(item, steps, prices[n], caches)
         count, alike = _order_flips(caches, taken, theta, flips, path)
         found[n, 0], found[n, 1] = _search(
-            item, steps, caches, theta, flips, count, alike, path, x[6], nodes, held[n]
+            item, steps, caches, theta, flips, count, alike, path, x[7], nodes, held[n]
         )
 
 
@@ -150,7 +363,7 @@ def _search(
     share, base, ranges = caches.share, caches.taken, len(caches.own)
     best, floor, depth, fresh = np.inf, np.inf, 0, True
     while depth >= 0:
-        i, paid, missed = path.next[depth], path.paid[depth], path.missed[depth]
+        i, paid, missed = path.next[depth], path.paid[depth], min(path.missed[depth], 1.0)
         miss = min(missed + flips.out[i], 1.0)
         if fresh and item.least <= miss <= item.most:
             value = paid + cost(item, steps, miss) - theta * miss

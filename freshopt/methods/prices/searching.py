@@ -1,5 +1,6 @@
 """Pricing for any number of caches: the compiled search of ``kernel``, on every core."""
 
+import math
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,8 @@ from functools import cache, partial
 import numpy as np
 
 from freshopt.core.ageing import Coefficients
+from freshopt.core.jit import in_background
+from freshopt.core.parts import LIMIT_TOLERANCE
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.presolve import Groups
 from freshopt.methods.prices.pricing import Choices, Priced, Pricing
@@ -29,11 +32,9 @@ def loading() -> threading.Thread:
     def load() -> None:
         from freshopt.methods.prices import kernel
 
-        kernel.solve.compile(kernel.SIGNATURE)
+        kernel.solve.load(kernel.SIGNATURE)
 
-    thread = threading.Thread(target=load, name="solver", daemon=True)
-    thread.start()
-    return thread
+    return in_background(load)
 
 
 class Searching(Pricing):
@@ -50,6 +51,10 @@ class Searching(Pricing):
         self._applies = np.ascontiguousarray(np.tile(undecided, 2)[:, kept])
         self._square, steps = ageing.coefficients or Coefficients()
         self._steps = np.array(steps, float)
+        #: How many times longer a node takes than with a short formula for the cost.
+        self._slowness = 1 + len(steps) // 32
+        #: The relative error of a sum of shares: the split's own, and a rounding for each term.
+        self._sum_error = abs(1 - math.fsum(shares)) + (len(shares) + 2) * 2.0**-52
         #: Whether items that run out of nodes get more. Only a bound needs that.
         self.thorough = True
 
@@ -60,7 +65,7 @@ class Searching(Pricing):
         enough = slack / max(len(group), 1) / count
         held, found = self._search(group, prices, weight, enough, nodes)
         for _ in range(2):
-            nodes *= _MORE
+            nodes = max(nodes, min(nodes * _MORE, _NODES * _MORE**2 // self._slowness))
             gap = np.subtract(
                 found[:, 0], found[:, 1], out=np.zeros(len(group)), where=found[:, 1] < np.inf
             )
@@ -95,7 +100,7 @@ class Searching(Pricing):
         width = len(self.shares)
         held, found = np.zeros((len(group), width), bool), np.empty((len(group), 2))
         cells = np.clip(held.size // 8, _FEWEST_CELLS, _MOST_CELLS) * _NODES // nodes
-        step = max(cells // width, 1)
+        step = max(cells // width // self._slowness, 1)
         blocks = [slice(first, first + step) for first in range(0, len(group), step)]
         enough = np.broadcast_to(enough, len(group))
         work = partial(self._block, group, prices, weight, enough, nodes, held, found)
@@ -113,7 +118,10 @@ class Searching(Pricing):
         cost, least = self.priced_cost(group, prices, weight), form.least_miss[group]
         # A group that may have no hit has its caches barred instead, as shares add up inexactly.
         least = np.maximum(least * (least < 1), 1e-300 * form.cost[group].must_miss)
-        columns = cost.a, cost.b, cost.churn, least, form.most_miss[group], self._square, enough[at]
+        # Only over thousands of caches can the sums be further off than a limit's tolerance.
+        wider = 1 + max(self._sum_error - LIMIT_TOLERANCE, 0.0)
+        ends = least / wider, np.minimum(form.most_miss[group] * wider, 1.0)
+        columns = cost.a, cost.b, cost.churn, *ends, self._square, self._sum_error, enough[at]
         items = np.empty((len(group), len(columns)))
         for index, column in enumerate(columns):
             items[:, index] = column

@@ -5,9 +5,12 @@ not hold it. So its best set is one of two: the subset sums either side of its i
 Where those cannot be found for certain, the ideal itself bounds the item's cost.
 """
 
+import math
+
 import numpy as np
 
 from freshopt.core.errors import InputError
+from freshopt.core.minimiser import blocks
 from freshopt.core.policy import Policy
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
@@ -25,6 +28,10 @@ def solve(search: Search) -> None:
     items = _Items(search)
     if items.table.complete:
         items.look_up()
+    elif not search.remaining and len(items.live) * len(items.caches) > MAX_CELLS:
+        search.offer(
+            Policy.empty(items.shares, len(search.problem.items))
+        )  # cut short, not refused
     else:
         _Descent(items).run()
 
@@ -37,12 +44,18 @@ class _Items:
         form = problem.form
         self.f = form.cost[self.live]
         self.least, self.most = form.least_miss[self.live], form.most_miss[self.live]
-        self.ideal = np.maximum(np.minimum(self.f.best_miss(), self.most), self.least)
+        best = np.ones(len(self.live))
+        #: Which items' ideal miss share was found in time. The others prove nothing.
+        self.reached = np.zeros(len(self.live), bool)
+        for block in blocks(len(best), math.inf if self.f.ageing.linear else search.deadline):
+            best[block], self.reached[block] = self.f[block].best_miss(), True
+        self.ideal = np.maximum(np.minimum(best, self.most), self.least)
         self.other_cost = float(np.delete(problem.b, self.live).sum())
         rising = np.argsort(self.shares, kind="stable")
         self.caches = rising[self.shares[rising] > 0]
-        self.table = SubsetSums(self.shares[self.caches])
-        self.whole = 1 - min(self.table.shares[0] / 2, 1e-13)
+        self.table = SubsetSums(self.shares[self.caches], search.deadline)
+        total = min(float(np.cumsum(self.table.shares)[-1]), 1.0)  # rounded as the table rounds it
+        self.whole = total - min(self.table.shares[0] / 2, 1e-13)
 
     def cost(self, miss: Floats | float, which: Ints | slice = slice(None)) -> Floats:
         """The cost of some items at a miss share; infinite where that is out of their range."""
@@ -69,6 +82,7 @@ class _Items:
         self.search.offer(Policy.from_matrix(self.shares, sets, rows))
 
     def prove(self, bounds: Floats) -> None:
+        bounds = np.where(self.reached, bounds, 0.0)
         if bounds.max(initial=0) == np.inf:
             self.search.witness = int(self.live[bounds.argmax()])
         self.search.prove(self.other_cost + float(bounds.sum()), "certificate")
@@ -86,7 +100,7 @@ class _Descent:
             )
         self.absent = np.ones((len(items.live), len(self.shares)), bool)
         self.cost = items.cost(1.0)
-        self.bound = items.cost(items.ideal)
+        self.bound = np.where(items.least <= items.most, items.f(items.ideal), np.inf)
 
     def run(self) -> None:
         try:

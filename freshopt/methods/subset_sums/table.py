@@ -1,5 +1,7 @@
 """The subset sums of a split's shares that lie nearest to a target."""
 
+import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,8 @@ import numpy as np
 from freshopt.core.validate import Bools, Floats, Ints
 
 _TABLE_SIZE = 2**20
+#: A table of up to this many sums is finished even past the deadline, as that takes no time.
+_SMALL_TABLE = 2**14
 #: Sums this close, relatively, are one sum added up in different orders.
 _TIE = 4e-15
 
@@ -25,8 +29,8 @@ class SubsetSums:
     numbers or take few values. Subsets are boolean rows over ``shares``, which must be rising.
     """
 
-    def __init__(self, shares: Floats) -> None:
-        self.shares = shares
+    def __init__(self, shares: Floats, deadline: float = math.inf) -> None:
+        self.shares, self.deadline = shares, deadline
         self.sums = np.zeros(1)
         self._stages: list[tuple[int, Ints]] = []
         stored = 0
@@ -41,7 +45,7 @@ class SubsetSums:
                 break
             self._stages.append((len(self.sums), order[last]))
             self.sums = both[last]
-            if size > 0.9 * _TABLE_SIZE:
+            if size > 0.9 * _TABLE_SIZE or (size > _SMALL_TABLE and time.monotonic() > deadline):
                 break
         self.tabled = len(self._stages)
 
@@ -93,6 +97,9 @@ class SubsetSums:
         partial, taken = np.zeros(1), np.zeros((1, count), bool)
         index = np.arange(count)
         for left in range(count, self.tabled, -1):
+            if time.monotonic() > self.deadline:
+                tight = False
+                break
             least = np.append(0.0, np.cumsum(self.shares[:left]))
             most = np.append(0.0, np.cumsum(self.shares[:left][::-1]))
             fit = np.searchsorted(least, target - partial, side="right") - 1

@@ -1,12 +1,12 @@
 """The two loops in which each event depends on the one before, compiled by Numba."""
 
 import numpy as np
-from numba import njit
 
+from freshopt.core.jit import jit
 from freshopt.core.validate import Bools, Floats, Ints
 
 
-@njit(cache=True)
+@jit()
 def refresh(
     item: Ints,
     time: Floats,
@@ -43,7 +43,7 @@ def refresh(
     return fetches, age
 
 
-@njit(cache=True)
+@jit()
 def evict(
     item: Ints, cache: Ints, size: Floats, room: Floats, places: Floats, full: Bools
 ) -> tuple[Bools, Bools, Bools]:
