@@ -5,6 +5,7 @@ updates for each request, and m for its miss share. Δ is geometric: P(Δ ≥ j)
 q = δ/(δ + m). An ageing cost is h, and the mean of h over δ as a function of m and δ.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ from freshopt.core.validate import Floats
 MAX_LISTED = 10_000
 #: Every entry is also several cones for each item in the convex model.
 MAX_POWERS = 100
+#: From this many entries on, a list is summed by a matrix product, for so many items at a time.
+_LONG_LIST, _BLOCK = 48, 2048
 
 
 class PowerSeries(NamedTuple):
@@ -184,18 +187,53 @@ class Listed(Ageing):
             series[0] += step
         return PowerSeries(list(series / churn), churn, churn)
 
+    @cached_property
+    def _terms(self) -> Floats:
+        """The steps times the factors that they get in the value, the slope and the curvature."""
+        j = np.arange(1.0, len(self.steps) + 1)
+        return np.array([np.ones_like(j), j, j * (j + 1)]) * self.steps
+
     def _derivative(self, order: int, miss: Any, churn: Any) -> Any:
-        """The size of a derivative of Σ_j steps[j]·δ^(j−1)/(m + δ)^j, by Horner's rule."""
-        terms = [step * (1, j, j * (j + 1))[order] for j, step in enumerate(self.steps, 1)]
-        inverse = 1 / (miss + churn)
-        stale, total = churn * inverse if len(terms) > 1 else 0.0, terms.pop()
-        for term in reversed(terms):
-            total *= stale
-            if term:
-                total += term
+        """The size of a derivative of Σ_j steps[j]·δ^(j−1)/(m + δ)^j."""
+        terms, inverse = self._terms[order], 1 / (miss + churn)
+        stale = churn * inverse if len(terms) > 1 else 0.0
+        if len(terms) >= _LONG_LIST and isinstance(stale, np.ndarray) and stale.dtype == float:
+            total = _long_polynomial(terms, stale)
+        else:
+            total = _polynomial(terms.tolist(), stale)
         for _ in range(order + 1):
             total *= inverse
         return total
+
+
+def _polynomial(terms: list[float], x: Any) -> Any:
+    """Σ_j terms[j]·x^j by Horner's rule, in plain arithmetic."""
+    total = terms[-1]
+    for term in reversed(terms[:-1]):
+        total *= x
+        if term:
+            total += term
+    return total
+
+
+def _long_polynomial(terms: Floats, x: Floats) -> Floats:
+    """The same sum for J terms in about 3·√J passes over x, after Paterson and Stockmeyer.
+
+    It is a polynomial in x^w, with w about √J, whose coefficients are polynomials of w terms each.
+    One matrix product gives all of those.
+    """
+    width = math.isqrt(len(terms))
+    table = np.append(terms, np.zeros(-len(terms) % width)).reshape(-1, width)
+    points, total = x.ravel(), np.zeros(x.size)
+    for start in range(0, x.size, _BLOCK):
+        some, sums = points[start : start + _BLOCK], total[start : start + _BLOCK]
+        powers = np.ones((width + 1, len(some)))
+        for j in range(width):
+            np.multiply(powers[j], some, out=powers[j + 1])
+        for coefficient in (table @ powers[:width])[::-1]:
+            sums *= powers[width]
+            sums += coefficient
+    return total.reshape(x.shape)
 
 
 _NAMED: dict[str, Ageing] = {"linear": Linear(), "quadratic": Quadratic(), "stale": Listed((1.0,))}

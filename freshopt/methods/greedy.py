@@ -11,11 +11,13 @@ is exact. Otherwise the prices are those of the linear relaxation, and prove a b
 """
 
 import math
+import time
 
 import numpy as np
 
 from freshopt.core.cost import ratio
 from freshopt.core.form import Form
+from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.replicas import spread
 from freshopt.core.search import Search
@@ -45,7 +47,11 @@ def is_exact(problem: Problem) -> bool:
 
 def solve(search: Search) -> None:
     """The optimum, where :func:`is_exact`."""
-    price_equal_split(search, Groups.of(search.problem))
+    problem = search.problem
+    try:
+        price_equal_split(search, Groups.of(problem))
+    except TimeoutError:
+        search.offer(Policy.empty(problem.caches.shares, len(problem.items)))
 
 
 def price_equal_split(search: Search, groups: Groups) -> Floats:
@@ -54,7 +60,7 @@ def price_equal_split(search: Search, groups: Groups) -> Floats:
     places = {row.counts: at for row, at in form.row_slices()}
 
     def at(fetch_price: float) -> Layers:
-        layers = Layers(groups, fetch_price)
+        layers = Layers(groups, fetch_price, search.deadline)
         prices = layers.row_prices()
         search.prove(groups.bound(layers.priced_cost(), prices), "certificate", form.named(prices))
         return layers
@@ -76,7 +82,7 @@ def price_equal_split(search: Search, groups: Groups) -> Floats:
         try:
             lowest_price(excess, guess, 0.1 * search.target_gap * search.bound)
         except TimeoutError:
-            return at(1e6 * guess).row_prices()
+            return (at(1e6 * guess) if search.remaining else best).row_prices()
     if _one_size(best.size):
         counts = np.zeros(len(problem.items), np.int64)
         counts[groups.members] = best.replicas()
@@ -97,9 +103,13 @@ def _row(form: Form, room: Floats, counts: str) -> tuple[Floats, Floats]:
 
 
 class Layers:
-    """The best price for each layer, and the copies that each group wants at those prices."""
+    """The best price for each layer, and the copies that each group wants at those prices.
 
-    def __init__(self, groups: Groups, fetch_price: float = 0.0) -> None:
+    At the ``deadline`` it settles for the lowest prices so far at which the copies fit, or
+    raises ``TimeoutError`` if it has none yet.
+    """
+
+    def __init__(self, groups: Groups, fetch_price: float, deadline: float) -> None:
         self.groups, self.fetch_price, form = groups, fetch_price, groups.form
         self.count = count = form.cache_count or 0
         (size, capacity), (stored, storage), (self.rate, _) = (
@@ -124,13 +134,15 @@ class Layers:
         self.room = -np.diff(np.minimum(self.tails, whole(storage)), append=0.0)
         oldest = count - np.ceil(form.least_miss * count).astype(np.int64)
         # Group g surely takes sure[g] copies; any more, up to most[g], tie with their price.
-        self.most = np.minimum(proposition4.replicas_for(self.cost, count), oldest)
+        self.most = np.minimum(proposition4.replicas_for(self.cost, count, deadline), oldest)
+        if (self.most < 0).any():
+            raise TimeoutError
         self.sure = np.where(self.size > 0, 0, self.most)
         self.price = np.zeros(count)
         if (np.cumsum((self._demand(self.most) - self.room)[::-1]) <= 0).all():
             self.sure = self.most
         else:
-            self._bisect()
+            self._bisect(deadline)
 
     def _demand(self, copies: Ints, which: Ints | slice = slice(None)) -> Floats:
         """The total size in each layer."""
@@ -157,7 +169,7 @@ class Layers:
             low, high = np.where(takes, middle + 1, low), np.where(takes, high, middle)
         return low
 
-    def _bisect(self) -> None:
+    def _bisect(self, deadline: float) -> None:
         # Each price lies in (low, high]. Doubles are halved as integers, and −1 is below 0.0.
         top = float(ratio(self.cost.b, self.size)[self.size > 0].max()) / self.count
         low = np.full(self.count, -1)
@@ -166,6 +178,10 @@ class Layers:
         undecided = np.flatnonzero(self.sure < self.most)
         decided = self._demand(np.where(self.sure < self.most, 0, self.most))
         while (high - low > 1).any():
+            if time.monotonic() > deadline:
+                self.sure[undecided] = self._wanted(undecided, high.view(np.float64))
+                self.most = self.sure
+                break
             middle = low + (high - low + 1) // 2
             wanted = self._wanted(undecided, middle.view(np.float64))
             excess = decided + self._demand(wanted, undecided) - self.room

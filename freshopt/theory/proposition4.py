@@ -1,5 +1,7 @@
 """Proposition 4: the best number of replicas of each item when K caches share equally."""
 
+import math
+
 import numpy as np
 
 from freshopt.core.cost import Cost, ratio
@@ -16,12 +18,16 @@ def replicas(a: Floats, b: Floats, count: int) -> Ints:
     return np.maximum(count - absent, 0).astype(np.int64)
 
 
-def replicas_for(cost: Cost, count: int) -> Ints:
-    """The same for any ageing cost: f is convex, so it is one of the two counts next to K·y*."""
+def replicas_for(cost: Cost, count: int, deadline: float = math.inf) -> Ints:
+    """The same for any ageing cost: f is convex, so it is one of the two counts next to K·y*.
+
+    Finding y* takes a root search. Items that it does not reach by the deadline get −1.
+    """
     if cost.ageing.linear:
         return replicas(cost.a, cost.b, count)
-    copies = np.zeros(len(cost), np.int64)
-    for block in blocks(len(cost)):
+    copies = np.full(len(cost), -1)
+    for block in blocks(len(cost), deadline):
+        copies[block] = 0
         live = block.start + np.flatnonzero(cost[block].worth_caching)
         own = cost[live]
         absent = np.minimum(np.floor(own.best_miss() * count), count - 1)

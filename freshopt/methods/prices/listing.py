@@ -73,13 +73,13 @@ class Listing(Pricing):
         ageing = np.divide(self._hit, self._miss, where=linear & ~never, out=np.zeros(len(never)))
         factors = np.vstack([self._in, self._miss * (self.form.item_shares is None), ageing])
         for first in range(0, len(group), _BLOCKS * self._step):
-            self.check_time()
             some = group[first : first + _BLOCKS * self._step]
             own = self.priced_cost(some, prices, weight)
             paid = np.column_stack([self.terms.copy_prices(prices, weight, some), own.b, own.a])
             ranged, changes = self._ranged[some].any(), cost.a[some] > 0
             all_change = changes.all()
             for start in range(0, len(some), self._step):
+                self.check_time()
                 at = slice(start, start + self._step)
                 block, values = some[at], paid[at] @ factors
                 miss, hit = self._ratios(block)

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from freshopt.core.errors import InputError
+from freshopt.core.minimiser import blocks
 from freshopt.core.policy import Policy
 from freshopt.core.search import Search
 from freshopt.methods import greedy
@@ -110,8 +111,10 @@ def _loaded(relaxation: Lagrangian) -> bool:
     thread.join(min(0.6 * search.remaining, 3600))
     if not thread.is_alive():
         return True
-    cost = pricing.form.cost
-    least = cost(np.clip(cost.best_miss(), pricing.form.least_miss, 1)).sum()
+    least = 0.0
+    for block in blocks(len(pricing.groups), search.deadline):
+        cost = pricing.form.cost[block]
+        least += cost(np.clip(cost.best_miss(), pricing.form.least_miss[block], 1)).sum()
     if not any(charge.signed for charge in pricing.form.charges):
         search.prove(relaxation.groups.other_cost + float(least), "certificate")
     search.notes.append(

@@ -16,6 +16,7 @@ def refilled(pricing: Pricing, choices: Choices, prices: Floats) -> Choices:
     Given the other caches, each takes the copies that save the most for what they use at
     ``prices``. Rows on misses are only priced.
     """
+    pricing.check_time()
     group, terms, shares = choices.group, pricing.terms, pricing.shares
     held, form = choices.held.copy(), pricing.form.take(group)
     cost, miss = pricing.priced_cost(group, prices), pricing.ratios(choices)[0]
