@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from freshopt.core.caches import Caches
+from freshopt.core.display import finite
 from freshopt.core.evaluate import evaluate
 from freshopt.core.items import Items
 from freshopt.core.limits import MeanAge
+from freshopt.core.minimiser import blocks
 from freshopt.core.policy import Policy
 from freshopt.core.search import Search
-from freshopt.methods.related import aside, restated
+from freshopt.methods.related import OVERTIME, aside, restated
 from freshopt.theory import theorem1
 
 #: A plan that is only compared with is solved to no finer a gap than this, if that takes long.
@@ -52,13 +54,25 @@ def _compare(search: Search, key: str, policy: Policy, words: str) -> None:
 
 def _compare_splits(search: Search) -> None:
     problem = search.problem
-    references = {"ideal": theorem1.optimal_cost(problem)}
+    ideal = _ideal_cost(search)
+    references = {} if ideal is None else {"ideal": ideal}
     if "equal_split" not in search.references:
         caches = Caches("equal", problem.caches.count, problem.caches.capacity)
         equal = aside(search, replace(problem, caches=caches), 10.0)
         if equal.policy is not None:
             references["equal_split"] = equal.cost
     search.references = references | search.references
+
+
+def _ideal_cost(search: Search) -> float | None:
+    """C*; or None if the root search that some ageing costs need for it runs out of time."""
+    cost = search.problem.form.cost
+    if cost.ageing.linear:
+        return theorem1.optimal_cost(search.problem)
+    least = np.full(len(cost), np.nan)
+    for block in blocks(len(cost), search.deadline + OVERTIME):
+        least[block] = cost[block](cost[block].best_miss())
+    return finite(float(least.sum()))
 
 
 def _compare_demand(search: Search) -> None:

@@ -5,6 +5,8 @@ from dataclasses import replace
 import pytest
 
 import freshopt as fo
+from freshopt.core.search import Search
+from freshopt.methods.explain import explain
 
 ITEMS = fo.Items.zipf(2000, 1.0, 5.0, 0.01)
 
@@ -114,3 +116,12 @@ def test_a_conflict_names_the_keys_of_a_rule_that_matter(keys, words):
 def test_a_hit_ratio_of_one_is_explained():
     solution = fo.solve(fo.Problem(fo.Items([2, 1], 1), rules=[fo.Rule([0], min_hit_ratio=1)]))
     assert "must sometimes miss" in solution.notes[-1]
+
+
+def test_the_ideal_cost_is_left_out_if_there_is_no_time_for_its_root_search():
+    problem = fo.Problem(fo.Items.zipf(20_000, 1, 5, 0.01), 1, 1, fo.Caches(count=2), ageing=[0, 1])
+    for seconds, references in ((60, {"ideal"}), (-9, set())):
+        search = Search(problem, time_limit=seconds)
+        search.offer(fo.Policy.empty([1.0], 20_000))
+        explain(search)
+        assert search.references.keys() - {"equal_split"} == references
