@@ -4,7 +4,16 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from freshopt.checks.checker.intervals import HUGE, down, exact, integers, quotients, up
+from freshopt.checks.checker.intervals import (
+    HUGE,
+    Interval,
+    dot,
+    down,
+    exact,
+    integers,
+    quotients,
+    up,
+)
 
 
 def awkward(rng, count=400):
@@ -60,3 +69,27 @@ def test_a_formula_rounded_at_its_end_is_enclosed():
         low, high = down((x + y) * z, 2).tolist(), up((x + y) * z, 2).tolist()
     for n in range(len(x)):
         assert low[n] <= (Fraction(x[n]) + Fraction(y[n])) * Fraction(z[n]) <= high[n]
+
+
+@pytest.mark.parametrize("count", [0, 7, 5001])
+@pytest.mark.parametrize("scale", [1e-320, 1, 1e100])
+def test_long_sums_and_sums_of_products_are_enclosed_tightly(count, scale):
+    weights, values = np.random.default_rng(4).random((2, count)) * [[scale], [1]]
+    total, products = exact(weights).sum(), dot(weights, exact(values))
+    assert encloses(total, [sum(map(Fraction, weights))])
+    pairs = zip(map(Fraction, weights), map(Fraction, values), strict=True)
+    assert encloses(products, [sum(weight * value for weight, value in pairs)])
+    assert total.hi <= total.lo * (1 + 3e-15) + 1e-322
+    assert products.hi <= products.lo * (1 + 5e-15) + 1e-306
+
+
+def test_a_sum_of_products_is_zero_only_if_it_truly_is():
+    assert dot(np.array([0.0, 3.0]), exact([1.0, 0.0])).hi == 0
+    assert dot(np.array([1e-200]), exact([1e-200])).hi > 0
+
+
+def test_a_nan_becomes_the_end_that_claims_nothing():
+    assert (down(np.nan, 1), up(np.nan, 1)) == (0, np.inf)
+    assert (exact(np.inf) / exact(np.inf)) == Interval(0, np.inf)
+    total = exact([1.0, np.nan]).sum()
+    assert (total.lo <= 1, total.hi) == (True, np.inf)

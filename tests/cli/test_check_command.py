@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
+from support import ROOT
 
 import freshopt as fo
 
@@ -38,3 +39,12 @@ def test_a_missing_file_exits_2(cli):
     ran = cli("check", "absent.json")
     assert ran.status == 2
     assert "absent.json" in ran.err
+
+
+@pytest.mark.parametrize("claim", ["optimal", "infeasible"])
+def test_neither_a_price_that_underflows_nor_the_files_own_word_is_a_proof(cli, claim):
+    record = json.loads((ROOT / f"tests/checks/forged/{claim}.json").read_text())
+    Path("forged.json").write_text(json.dumps(record | {"checked": "proven"}))
+    ran = cli("check", "--strict", "--json", "forged.json")
+    assert (ran.status, ran.json["verdict"]) == (1, "failed")
+    assert ran.json["lower_bound"] <= 19.2

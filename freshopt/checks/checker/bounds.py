@@ -25,6 +25,8 @@ _REPLAYS = {
 }
 #: A bound may be for the limits as stated, where their tolerance is worth at most this fraction.
 _TOLERANCE_WORTH = 1e-8
+#: The check allows so much for underflow that it may miss a true bound below this.
+_LEAST_CLAIM = 1e-260
 _RESTS_ON = {"search-tree": "a search tree that is not in the file", "solver": "a solver's word"}
 
 
@@ -85,6 +87,8 @@ def prove_bound(
 ) -> Proof:
     """The verdict on ``solution.lower_bound``. ``figures`` is None if a limit is broken."""
     claimed = solution.lower_bound or 0.0
+    if not is_number(claimed):
+        return Proof("failed", "A bound is a finite number.", 0.0)
     goal, policy = claimed - ALLOWANCE * abs(claimed), figures.policy if figures else None
     at_prices = priced(stated, prices)
     leeway = min(at_prices.tolerance_worth, _TOLERANCE_WORTH * abs(claimed))
@@ -106,11 +110,7 @@ def _beyond_the_prices(
     """The verdict on a bound that the prices do not reach."""
     claimed, rests_on = solution.lower_bound or 0.0, _RESTS_ON.get(solution.proof or "")
     goal, value = claimed - ALLOWANCE * abs(claimed), bound.value
-    if stated.rows and solution.prices:
-        value = max(value, lower_bound(priced(stated, {}), 0.0).value)
     verdict: Outcome = "unproven"
-    if value >= goal:
-        return Proof("proven", "", value)
     if solution.tree is not None:
         verdict, why, replayed = _replay(stated, solution.tree, claimed)
         value = max(value, replayed)
@@ -126,6 +126,12 @@ def _beyond_the_prices(
         why = "That allows any hit ratio, and there is no tree for the rest."
     else:
         why = f"Some items' cheapest sets were not found within {MOST_NODES:,} nodes."
+    if verdict != "proven" and stated.rows and solution.prices:
+        value = max(value, lower_bound(priced(stated, {}), 0.0).value)
+        if value >= goal:
+            return Proof("proven", "", value)
+    if verdict == "failed" and claimed < _LEAST_CLAIM:
+        verdict, why = "unproven", "Underflow may hide a bound as small as this."
     if verdict == "unproven" and (cheaper := neighbours.cheapest(stated, figures)) < goal:
         verdict, why = "failed", f"Another policy keeps every limit and costs {cheaper:.14g}."
     return Proof(verdict, why, value)

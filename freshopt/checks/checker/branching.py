@@ -103,7 +103,7 @@ class Batch:
     def _multipliers(self, gains: Floats) -> Any:
         """For each range in turn, a tax or a subsidy that brings the copies that gain into it."""
         taxes = np.zeros((len(self.ranges), len(gains)))
-        gains = np.nan_to_num(gains, posinf=_STEEPEST, neginf=-_STEEPEST)
+        gains = np.nan_to_num(gains).clip(-_STEEPEST, _STEEPEST)
         for _ in range(_SWEEPS if len(self.ranges) > 1 else 1):
             for (own, least, most), tax in zip(self.ranges, taxes, strict=True):
                 gain = gains[:, own] + tax[:, None]

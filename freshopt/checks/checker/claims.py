@@ -36,24 +36,26 @@ def check(
 
     ``progress`` is called now and then with a line that says where the check stands.
     """
+    stored = None
     if isinstance(solution, str | os.PathLike):
         solution, stored = read_solution_record(solution)
-    elif isinstance(solution, Solution):
-        stored = solution.to_dict()
-    else:
+    elif not isinstance(solution, Solution):
         raise InputError(
             f"check got {validate.shown(solution)}. Give it a freshopt.Solution, or a file's path."
         )
-    return _examine(solution, stored, math.inf, progress).report
+    with clock.running(math.inf, progress):
+        return _examine(solution, stored).report
 
 
 def confirm(solution: Solution, seconds: float) -> Verdict:
-    """Run :func:`check` for ``solve``, and leave the bound unproven after so many seconds.
-
-    The policy is always recomputed, which takes one pass over the items for each limit.
-    """
-    deadline = time.monotonic() + seconds
-    report, of_policy, proof = _examine(solution, solution.to_dict(), deadline, None)
+    """Run :func:`check` for ``solve``, and leave unproven whatever takes over so many seconds."""
+    try:
+        with clock.running(time.monotonic() + seconds, None):
+            report, of_policy, proof = _examine(solution, None)
+    except clock.OutOfTime:  # before the policy was recomputed
+        return Verdict("unproven", -math.inf, True, True, bounds.ran_out(0.0).why)
+    except MemoryError:
+        return Verdict("unproven", -math.inf, True, False, "The check ran out of memory.")
     bound = -math.inf if proof.value is None else proof.value
     if solution.status == "infeasible" and proof.verdict == "proven":
         bound = math.inf
@@ -70,21 +72,15 @@ class _Examined(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _examine(
-    solution: Solution, stored: Mapping[str, Any], deadline: float, progress: clock.Progress | None
-) -> _Examined:
-    if progress is not None:
-        progress("recomputing the policy")
+def _examine(solution: Solution, stored: Mapping[str, Any] | None) -> _Examined:
+    clock.tick("recomputing the policy")
     stated = Statement(solution.problem)
     of_policy, figures = _policy_findings(stated, solution, stored)
     prices, faults = bounds.read_prices(stated, solution)
     try:
-        with clock.running(deadline, progress):
-            proof = _prove(stated, solution, prices, figures)
+        proof = _prove(stated, solution, prices, figures)
     except clock.OutOfTime:
         proof = bounds.ran_out(0.0)  # no cost is negative
-    except MemoryError:
-        proof = Proof("unproven", "The check ran out of memory.", 0.0)
     of_bound = [*faults, *_bound(solution, proof), *_gap_and_status(stated, solution, proof)]
     report = Check((*of_policy, *of_bound), None if proof.value == math.inf else proof.value)
     return _Examined(report, of_policy, proof)
@@ -116,7 +112,7 @@ def _reason(report: Check, policy_holds: bool, proof: Proof) -> str:
 
 
 def _policy_findings(
-    stated: Statement, solution: Solution, stored: Mapping[str, Any]
+    stated: Statement, solution: Solution, stored: Mapping[str, Any] | None
 ) -> tuple[list[Finding], Figures | None]:
     """The limits and each stored figure of the policy; and its figures if it keeps the limits."""
     problem, policy = solution.problem, solution.policy
@@ -128,6 +124,8 @@ def _policy_findings(
         evidence = f"the policy has {width:,} caches, the problem {count:,}"
         return [Finding("split", "failed", evidence)], None
     figures = Figures(stated, policy)
+    if stored is None:  # what a file of this solution would hold
+        stored = {name: getattr(solution.evaluation, name) for name in figures.totals}
     limits = list(figures.limits())
     kept = all(limit.verdict == "proven" for limit in limits)
     return [*limits, *_figures(stated, solution, stored, figures)], figures if kept else None
@@ -189,7 +187,8 @@ def _gap_and_status(stated: Statement, solution: Solution, proof: Proof) -> Iter
             evidence = f"stored {solution.gap:.3g}; the stored cost and bound give {gap:.3g}"
             yield finding("gap", abs(solution.gap - gap) <= ALLOWANCE, evidence)
         verdict: Outcome = "unproven" if stated.unknown else "proven"
-        if status == "optimal" and _gap(cost - proof.leeway, proof.value) > target + ALLOWANCE:
+        closed = _gap(cost - proof.leeway, proof.value) <= target + ALLOWANCE
+        if status == "optimal" and not closed:
             verdict = "unproven" if gap <= target + ALLOWANCE else "failed"
         proves = "none" if proof.value is None else f"{proven_gap:.3g}"
         evidence = f"{status}; a gap of {target:g} was asked for, and the check proves {proves}"

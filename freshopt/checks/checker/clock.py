@@ -12,6 +12,9 @@ from contextvars import ContextVar
 
 Progress = Callable[[str], None]
 
+#: Arrays of about this many numbers stay in the processor's cache.
+PIECE = 2**16
+
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
 _PROGRESS: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
@@ -37,3 +40,11 @@ def tick(news: str = "") -> None:
         progress(news)
     if time.monotonic() >= _DEADLINE.get():
         raise OutOfTime
+
+
+def pieces(count: int, width: int = 1) -> Iterator[slice]:
+    """Slices that cover ``count`` rows of ``width`` numbers, with a tick before each."""
+    step = max(PIECE // max(width, 1), 1)
+    for start in range(0, count, step):
+        tick()
+        yield slice(start, start + step)

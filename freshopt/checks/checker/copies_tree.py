@@ -109,7 +109,7 @@ class _Choices:
         self.allowed = np.concatenate([np.zeros(0), *(row.allowed for row in rows)])
         self.allowed = np.minimum(self.allowed, self.room)
         # A copy that saves nothing, and that nothing calls for, only takes up room.
-        matters = stated.required | (plain.costs.gain() > 0)
+        matters = stated.required | (plain.costs.gain > 0)
         for row in stated.rows:
             matters[row.term.items] |= row.counts == "misses"
         matters[branched] = True

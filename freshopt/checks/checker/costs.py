@@ -10,14 +10,15 @@ falls as m rises.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshopt.checks.checker.clock import tick
+from freshopt.checks.checker.clock import pieces, tick
 from freshopt.checks.checker.intervals import HUGE, Interval, down, exact, up
 from freshopt.core.problem import Problem
-from freshopt.core.validate import Bools, Floats
+from freshopt.core.validate import Bools, Floats, Ints
 
 #: Doubles that are not negative are in the same order as their bits, read as integers.
 _ONE = np.float64(1).view(np.int64)
@@ -52,21 +53,33 @@ def series_of(ageing: object) -> Series | None:
     return None
 
 
-def rates(problem: Problem) -> tuple[Interval, Interval, Interval]:
-    """c_f·r, c_a·r and δ for each item. One that never ages has 0 for the second."""
-    items = problem.items
-    age = problem.age_cost if items.age_cost is None else items.age_cost
-    fetch = problem.fetch_cost if items.fetch_cost is None else items.fetch_cost
-    requests, ages = exact(items.request_rate), (items.update_rate > 0) & (items.request_rate > 0)
-    churn = exact(np.where(ages, items.update_rate, 1.0)) / exact(np.where(ages, requests.lo, 1.0))
-    return exact(fetch) * requests, exact(age * ages) * requests, churn
+class Rates(NamedTuple):
+    """r, λ, c_f and c_a for each item, as the problem states them."""
+
+    requests: Floats
+    updates: Floats
+    fetch_cost: Floats
+    age_cost: Floats
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Rates":
+        """Those of a problem."""
+        items = problem.items
+        fetch = problem.fetch_cost if items.fetch_cost is None else items.fetch_cost
+        age = problem.age_cost if items.age_cost is None else items.age_cost
+        return cls(*np.broadcast_arrays(items.request_rate, items.update_rate, fetch, age))
+
+    @property
+    def ages(self) -> Bools:
+        """Which items pay for age if they are cached."""
+        return (self.requests > 0) & (self.updates > 0) & (self.age_cost > 0)
 
 
 @np.errstate(all="ignore")
-def age(
-    series: Series, weight: Interval, churn: Interval, miss: Interval, hit: Interval
-) -> Interval:
-    """The age term, enclosed. ``hit`` is 1 − m, whose own digits matter where it is tiny."""
+def age(series: Series, rates: Rates, items: Ints, miss: Interval, hit: Interval) -> Interval:
+    """The age term of items that age. ``hit`` is 1 − m, whose own digits matter if it is tiny."""
+    requests = exact(rates.requests[items])
+    weight, churn = exact(rates.age_cost[items]) * requests, exact(rates.updates[items]) / requests
     least = series.mean(miss.hi, churn.lo.clip(1e-290, HUGE)) * (churn.lo >= 1e-290)
     most = series.mean(miss.lo, churn.hi.clip(1e-290, HUGE if series.bounded else None))
     steps = series.roundings
@@ -89,10 +102,18 @@ class Costs:
     churn: Floats
 
     @classmethod
-    def below(cls, series: Series, fetch: Interval, weight: Interval, churn: Interval) -> "Costs":
-        """The costs for the lower ends of what :func:`rates` gives."""
-        ages = churn.lo >= 1e-290  # so that u cannot underflow
-        return cls(series, fetch.lo, weight.lo * ages, churn.lo.clip(1e-290, HUGE))
+    @np.errstate(all="ignore")
+    def below(cls, series: Series, rates: Rates) -> "Costs":
+        """The costs, with each product and quotient of the rates rounded down."""
+        fetch, weight, churn = np.empty((3, len(rates.requests)))
+        for some in pieces(len(fetch)):
+            requests = rates.requests[some]
+            ratio = down(rates.updates[some] / requests, 1)
+            ages = (ratio >= 1e-290) & (requests > 0)  # so that u cannot underflow
+            fetch[some] = down(rates.fetch_cost[some] * requests, 1)
+            weight[some] = down(rates.age_cost[some] * requests, 1) * ages
+            churn[some] = np.where(ages, ratio, 1.0)
+        return cls(series, fetch, weight, churn)
 
     def __len__(self) -> int:
         return len(self.fetch)
@@ -139,9 +160,16 @@ class Costs:
         fall = self.weight * rounded(series.mean(miss, self.churn) + bend, steps)
         return rounded(np.where(self.weight > 0, fall, 0.0), 1)
 
+    @cached_property
+    @np.errstate(all="ignore")
     def gain(self) -> Floats:
         """At least f′(1). A hit ratio y saves no more than y times this."""
-        return (exact(self.fetch) - exact(self.decline(1.0, 0.0, down))).hi
+        gain = np.empty(len(self))
+        for some in pieces(len(self)):
+            mean = down(self.series.mean(1.0, self.churn[some]), self.series.roundings)
+            excess = self.fetch[some] - down(self.weight[some] * mean, 1)
+            gain[some] = np.maximum(excess, 0) * (1 + 2.0**-51)
+        return gain
 
     def best_miss(self) -> Interval:
         """Encloses an m from 0 to 1 at which f is least."""
@@ -149,10 +177,15 @@ class Costs:
             root = exact(self.weight).sqrt() * exact(self.churn).sqrt() / exact(self.fetch).sqrt()
             low, high = root.lo.clip(max=1), root.hi.clip(max=1)
         else:
-            low, high = (bits.view(np.float64) for bits in self._bracket())
+            low, high = np.zeros((2, len(self)))
+            for some in pieces(len(self), 4):
+                costs = self[some]
+                falls = costs.decline(0.0, 1.0, up) >= costs.fetch  # any other is least at 0
+                if falls.any():
+                    low[some][falls], high[some][falls] = costs[falls]._bracket()
         return Interval(np.where(self.fetch > 0, low, 1.0), np.where(self.fetch > 0, high, 1.0))
 
-    def _bracket(self) -> tuple[Any, Any]:
+    def _bracket(self) -> tuple[Floats, Floats]:
         """Bisect for the last m at which f surely falls, then step on until it surely rises."""
 
         def falls(bits: Any, rounded: Any) -> Bools:
@@ -168,4 +201,4 @@ class Costs:
         while (doubt := falls(high, up) & (high < _ONE) & (self.weight > 0)).any():
             tick()
             high, step = np.where(doubt, np.minimum(low + step, _ONE), high), 2 * step
-        return low, high
+        return low.view(np.float64), high.view(np.float64)

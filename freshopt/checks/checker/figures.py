@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from freshopt.checks.checker import costs, sets
-from freshopt.checks.checker.intervals import Interval, exact, integers, quotients
+from freshopt.checks.checker.clock import pieces, tick
+from freshopt.checks.checker.intervals import Interval, dot, exact, integers, quotients
 from freshopt.checks.checker.report import Finding, finding
 from freshopt.checks.checker.statement import TOLERANCE, MissRange, Row, Statement, Term
 from freshopt.core.policy import Policy
@@ -40,12 +41,13 @@ class Figures:
         item, start, stop = policy.runs
         cached, place = np.unique(item, return_inverse=True)
         held = np.zeros(len(cached), object)
-        np.add.at(held, place, before[stop] - before[start])
+        for some in pieces(len(item)):
+            np.add.at(held, place[some], before[stop[some]] - before[start[some]])
         self.hit = Interval(np.zeros(count), np.zeros(count))
         self.miss = Interval(np.ones(count), np.ones(count))
         for every, top in ((self.hit, held), (self.miss, before[-1] - held)):
-            some = quotients(top, before[-1])
-            every.lo[cached], every.hi[cached] = some.lo, some.hi
+            found = quotients(top, before[-1])
+            every.lo[cached], every.hi[cached] = found.lo, found.hi
 
     @cached_property
     def held(self) -> Bools:
@@ -55,16 +57,19 @@ class Figures:
     @cached_property
     def totals(self) -> dict[str, Interval]:
         """The figures that a solution stores, under their names there."""
-        stated, (fetch, weight, churn) = self.stated, self.stated.rates
-        requests, own = exact(stated.problem.items.request_rate), np.flatnonzero(self.hit.hi)
-        age = costs.age(stated.costs.series, weight[own], churn[own], self.miss[own], self.hit[own])
+        stated, rates, cached = self.stated, self.stated.rates, np.flatnonzero(self.hit.hi)
+        aged, age = cached[rates.ages[cached]], exact(0.0)
+        for some in pieces(len(aged)):
+            own = aged[some]
+            age += costs.age(stated.costs.series, rates, own, self.miss[own], self.hit[own]).sum()
+        hits = (exact(rates.requests[cached]) * self.hit[cached]).sum()
         charges = (exact(rate) * self._total(term) for rate, term in stated.charges)
         return {
-            "fetch_cost": (fetch * self.miss).sum(),
-            "age_cost": age.sum(),
+            "fetch_cost": dot(rates.fetch_cost * rates.requests, self.miss),
+            "age_cost": age,
             "extra_cost": sum(charges, exact(0.0)),
-            "hit_ratio": (requests[own] * self.hit[own]).sum() / requests.sum(),
-            "origin_rate": (requests * self.miss).sum(),
+            "hit_ratio": hits / exact(rates.requests).sum(),
+            "origin_rate": dot(rates.requests, self.miss),
             "occupancy": exact(self.copies(None).sum()),
         }
 
@@ -87,18 +92,21 @@ class Figures:
         """What the policy uses of a row; for each of its caches, if the row counts those."""
         term, runs = row.term, self.policy.runs
         if row.counts == "misses":
-            return (exact(term.weight) * self.miss[term.items]).sum()
+            return dot(term.weight, self.miss[term.items])
         if row.counts == "copies":
             return self._total(term)
         sizes, scale = integers(term.weight[runs.item])
         change = np.zeros(self.width + 1, object)
-        np.add.at(change, runs.start, sizes)
-        np.subtract.at(change, runs.stop, sizes)
+        for some in pieces(len(sizes)):
+            np.add.at(change, runs.start[some], sizes[some])
+            np.subtract.at(change, runs.stop[some], sizes[some])
         return quotients(change.cumsum()[:-1], scale)
 
     def _total(self, term: Term) -> Interval:
         if np.ndim(term.caches) < 2:
-            return (exact(term.weight) * exact(self.copies(term.caches)[term.items])).sum()
+            copies = self.copies(term.caches)[term.items]
+            cached = np.flatnonzero(copies)
+            return (exact(term.weight[cached]) * exact(copies[cached])).sum()
         item, cache = np.nonzero(self.held[term.items])
         return exact(term.weight[item] * term.caches[item, cache]).sum()
 
@@ -108,11 +116,14 @@ class Figures:
         sizes, shares = (1 + TOLERANCE + (-x if surely else x) for x in (_ON_SIZES, _ON_SHARES))
         yield from self._split_findings(1 + TOLERANCE + _ON_SHARES)
         for row in stated.rows:
+            tick()
             kept = shares if row.counts == "misses" else sizes
             yield self._at_most(row.name, self.used(row).hi, row.allowed[: self.width], kept)
         for span in stated.miss_ranges:
+            tick()
             yield self._hit_ratios(span, shares)
         for limit in stated.ranges:
+            tick()
             copies = self.copies(limit.caches)[limit.items]
             worst = int(np.argmax(excess := np.maximum(limit.least - copies, copies - limit.most)))
             where = f"{copies[worst]} at item {self._name(limit.items, worst)}"

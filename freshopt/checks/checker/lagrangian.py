@@ -53,7 +53,7 @@ def lower_bound(
     """
     stated, problem = priced.stated, priced.stated.problem
     lower = priced.costs.fetch.copy()  # what an item pays if no cache holds it
-    live = np.flatnonzero(((priced.costs.gain() > 0) & (stated.least_miss < 1)) | stated.required)
+    live = np.flatnonzero(((priced.costs.gain > 0) & (stated.least_miss < 1)) | stated.required)
     loose: list[tuple[Ints, list[CopyRange]]] = []
     if problem.kind == "free":
         lower[live] = counts.any_ratio(priced, live)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from freshopt.checks.checker import sets
+from freshopt.checks.checker.clock import tick
 from freshopt.checks.checker.figures import Figures
 from freshopt.checks.checker.intervals import exact
 from freshopt.checks.checker.prices import priced
@@ -54,10 +55,12 @@ def _best_change(stated: Statement, figures: Figures) -> Policy:
     change += sign * priced(stated, {}).copy_prices(items)[:, caches]
     barred = (miss < stated.least_miss[:, None]) | (miss > stated.most_miss[:, None])
     for limit in stated.ranges:
+        tick()
         step = sign[limit.items] * (1 if limit.caches is None else limit.caches[caches])
         copies = figures.copies(limit.caches)[limit.items, None] + step
         barred[limit.items] |= (copies < limit.least) | (copies > limit.most)
     for row in stated.rows:
+        tick()
         own, coefficients = row.term.among(items)
         use = coefficients[:, caches] * (moved if row.counts == "misses" else sign)[own]
         barred[own] |= use > row.room[caches] - figures.used(row).lo

@@ -13,15 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshopt.checks.checker.clock import tick
+from freshopt.checks.checker.clock import pieces, tick
 from freshopt.checks.checker.costs import Costs
-from freshopt.checks.checker.intervals import HUGE, Interval, down, exact
+from freshopt.checks.checker.intervals import Interval, down, exact
 from freshopt.checks.checker.statement import TOLERANCE, CopyRange, Statement, Term, overlap
 from freshopt.checks.checker.trees import Malformed
 from freshopt.core.validate import Floats, Ints, shown
 
-#: Arrays of about this many numbers stay in the processor's cache.
-CHUNK = 2**16
 #: The most items times caches for which each item gets its own row of prices: about a minute.
 MOST_CELLS = 2**31
 #: Handling one more group of items takes as long as this many such cells.
@@ -83,6 +81,7 @@ class Priced:
         stated, count = self.stated, self.stated.cache_count
         size, barring = stated.problem.items.size, [row for row in stated.rows if row.bars]
         for group in _groups(items, [_mark(items, limit.items) for limit in stated.ranges]):
+            tick()
             ranges = [limit for limit in stated.ranges if _mark(group[:1], limit.items)[0]]
             marks = [_mark(group, term.items) for _, term in self.terms]
             for row in barring:
@@ -129,7 +128,8 @@ def priced(stated: Statement, prices: Mapping[str, Floats], with_costs: bool = T
     costs, terms, worth, beyond = stated.costs, list(stated.charges), exact(0.0), 0.0
     if not with_costs:
         costs, terms = replace(costs, fetch=0 * costs.fetch, weight=0 * costs.weight), []
-    fetch = costs.fetch.copy()
+    on_misses = any(row.counts == "misses" and row.name in prices for row in stated.rows)
+    fetch = costs.fetch.copy() if on_misses else costs.fetch
     for row in stated.rows:
         tick()
         if not np.any(price := prices.get(row.name, 0.0)):
@@ -139,14 +139,14 @@ def priced(stated: Statement, prices: Mapping[str, Floats], with_costs: bool = T
             beyond += float(np.sum(price * (row.room - row.allowed).clip(0)))
         if row.counts == "misses":
             own = row.term.items
-            fetch[own] = (exact(fetch[own]) + exact(price) * exact(row.term.weight)).lo
+            fetch[own] = down(fetch[own] + price * row.term.weight, 2)
         else:
             terms.append((price, row.term))  # type: ignore[arg-type]
     for span in stated.miss_ranges:
         if 0 < span.most < 1 and stated.problem.kind in ("free", "few"):
             saved = costs[span.items].decline(span.most, 1 - span.most, down) - fetch[span.items]
             beyond += float(saved.clip(0).sum()) * span.most * 1.001 * TOLERANCE
-    return Priced(stated, replace(costs, fetch=fetch.clip(max=HUGE)), terms, worth, beyond)
+    return Priced(stated, replace(costs, fetch=fetch) if on_misses else costs, terms, worth, beyond)
 
 
 def vector(stated: Statement, names: Any, numbers: Any) -> dict[str, Floats]:
@@ -178,10 +178,7 @@ def is_number(value: Any) -> bool:
 
 def chunks(items: Ints, width: int) -> Iterator[Ints]:
     """Some items in pieces, for arrays with ``width`` numbers an item."""
-    step = max(CHUNK // max(width, 1), 1)
-    for start in range(0, len(items), step):
-        tick()
-        yield items[start : start + step]
+    return (items[some] for some in pieces(len(items), width))
 
 
 def _mark(items: Ints, own: Ints | slice) -> Any:

@@ -15,9 +15,15 @@ from freshopt.checks.checker.statement import TOLERANCE, Statement
 from freshopt.checks.checker.trees import Malformed
 from freshopt.core.validate import Bools, Floats, Ints
 
+#: What underflow can add to a leaf's bound. Each product loses 2⁻¹⁰⁷⁵ at most, and none is then
+#: multiplied by anything large; :meth:`Boxes.least` divides it by no less than 2⁻¹⁰⁶.
+UNDERFLOW = 1e-280
+#: A leaf proves nothing if a corner's value is beyond this, where it may have overflowed.
+_WILD = 1e300
+
 
 def lowered(values: Any, steps: Any) -> Any:
-    """Finite values of either sign, less what so many roundings could add to them."""
+    """Values of either sign, less what so many roundings could add to them, underflow apart."""
     return values - (steps + 2) * ROUNDING * np.abs(values)
 
 
@@ -69,7 +75,8 @@ class Boxes(NamedTuple):
         mixture is of one corner or of two.
         """
         shares, pivot = self.corners()
-        values = lowered(np.where(np.isfinite(values), values, -1e300), 4)
+        tame = np.abs(values).max(axis=1, keepdims=True) <= _WILD
+        values = lowered(np.where(tame, values, -_WILD), 4) - UNDERFLOW
         over = 1 - 2 * self.pad - shares.sum(axis=2) - self.high[pivot][:, None]
         one, other, above, under = (
             values[..., None],

@@ -48,7 +48,7 @@ def _pooled(stated: Statement, prices: Floats, with_costs: bool) -> float:
     credit = np.minimum(hit, at_prices.costs.fetch)
     costs, paid = at_prices.costs.less(credit), at_prices.costs.fetch.copy()
     paid[stated.most_miss < 1] = np.inf
-    live = np.flatnonzero((costs.gain() > 0) | (stated.most_miss < 1))
+    live = np.flatnonzero((costs.gain > 0) | (stated.most_miss < 1))
     costs, least, most = costs[live], least[live], stated.most_miss[live]
     best, ranges = costs.best_miss(), _miss_ranges(stated.cache_count, low, high)
     # Wherever the ranges are cut in two, each lies below the cut or above it.

@@ -26,7 +26,7 @@ class PricedLeaves:
     """The items that a best policy might cache, and what each choice uses of each row."""
 
     def __init__(self, stated: Statement, caches: Ints, decided: Ints, leaves: int) -> None:
-        gain, fetch = stated.costs.gain(), stated.costs.fetch
+        gain, fetch = stated.costs.gain, stated.costs.fetch
         # A copy that saves next to nothing, and that nothing calls for, only takes up room.
         matters = gain > 1e-12 * fetch
         for row in stated.rows:
@@ -123,7 +123,7 @@ class PricedLeaves:
         for at, weight, room in self.weighted:
             price = prices[:, at, None]
             terms.append((lowered(grown, 32) @ (1 - lacking).T, (price * weight)[:, None]))
-            worth -= price * (lowered(-grown, 32) @ room)
+            worth -= (lowered(-grown, 32) * (price * room)[:, None]).sum(axis=2)
         if ranges is not None:
             value, slope, step = self._lines(ranges, known, by_hits)
             level, worth = level + value + self.charges, worth - lowered(self.fixed, 4)

@@ -13,12 +13,14 @@ import numpy as np
 
 from freshopt.checks.checker.clock import tick
 from freshopt.checks.checker.intervals import ROUNDING, down, exact
-from freshopt.checks.checker.split_boxes import Boxes, lacking_sets, lowered, tangents
+from freshopt.checks.checker.split_boxes import UNDERFLOW, Boxes, lacking_sets, lowered, tangents
 from freshopt.checks.checker.statement import Statement
 from freshopt.core.validate import Floats, Ints
 
 #: An item counts as in a gap only if it is this far inside, relatively; further than rounding.
 _MARGIN = 1e-12
+#: An item with less c_a·λ is taken to cost nothing, as a steep tangent would magnify its underflow.
+_LEAST_AGE = 1e-280
 #: Numbers in one array, which then stays in the processor's cache.
 _BLOCK = 2**17
 
@@ -29,8 +31,9 @@ class RankedLeaves:
     price_count = 0
 
     def __init__(self, stated: Statement, width: int) -> None:
-        costs, gains = stated.costs, stated.costs.gain() > 0
-        fixed, costs = exact(costs.fetch[~gains]).sum(), costs[gains & (costs.weight > 0)]
+        costs, gains = stated.costs, stated.costs.gain > 0
+        fixed, costs = exact(costs.fetch[~gains]).sum(), costs[gains]
+        costs = costs[costs.weight * costs.churn > _LEAST_AGE]
         if not costs.linear:  # each is priced in each box, so identical ones are merged
             columns = np.column_stack([costs.fetch, costs.weight, costs.churn])
             _, first, count = np.unique(columns, axis=0, return_index=True, return_counts=True)
@@ -86,7 +89,7 @@ class RankedLeaves:
         terms = lowered(paid, 2 * low.shape[1]) - least[:, None] * (1 + 2 * low.shape[1] * ROUNDING)
         totals = np.full((len(low), terms.shape[1]), lowered(self.ideal, low.shape[1]))
         np.add.at(totals, box, terms)
-        return boxes.least(totals) if cornered else totals[:, 0]
+        return boxes.least(totals) if cornered else totals[:, 0] - UNDERFLOW
 
     def _by_sums(self, first: Ints, last: Ints, edges: Any, ends: Any) -> Floats:
         """With the linear cost, a tangent is b·m + a·age, and two of them cross at one t."""
@@ -94,7 +97,7 @@ class RankedLeaves:
         for edge, miss in zip(edges, ends, strict=True):
             touch = np.maximum(edge, 1e-250)
             ages.append(lowered(2 / touch, 4) + lowered(-miss / touch / touch, 4) + lowered(-1, 4))
-        even = np.sqrt((ends[1] - ends[0]) / (ages[0] - ages[1]))
+        even = np.sqrt(np.abs(ends[1] - ends[0])) / np.sqrt(np.abs(ages[0] - ages[1]))
         start = self.above.searchsorted(even).clip(first, last)
         stop = self.below.searchsorted(even, "right").clip(start, last)
         # Too near to the crossing to tell, the two differ by almost nothing.

@@ -10,8 +10,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from freshopt.checks.checker.costs import Costs, Series, rates, series_of
-from freshopt.checks.checker.intervals import Interval, exact
+from freshopt.checks.checker.clock import tick
+from freshopt.checks.checker.costs import Costs, Rates, Series, series_of
+from freshopt.checks.checker.intervals import exact
 from freshopt.core.previous import Previous
 from freshopt.core.problem import Problem
 from freshopt.core.rules import Rule
@@ -121,6 +122,7 @@ class Statement:
         self.charges: list[tuple[float, Term]] = []
         self._read_limits()
         for number, rule in enumerate(problem.rules, 1):
+            tick()
             if isinstance(rule, Rule) and type(rule).lower is Rule.lower:
                 self._read_rule(rule, rule.name or f"rule-{number}")
             else:
@@ -130,8 +132,8 @@ class Statement:
             self._add("previous", "copies", new, previous.added, previous.charge)
         elif previous is not None:
             self.unknown.append("previous")
-        self.rates: tuple[Interval, Interval, Interval] = rates(problem)
-        self.costs = Costs.below(self.series or Series((), True), *self.rates)
+        self.rates = Rates.of(problem)
+        self.costs = Costs.below(self.series or Series((), True), self.rates)
         self.least_miss, self.most_miss = self._miss_range()
 
     @cached_property
@@ -188,9 +190,10 @@ class Statement:
 
     def _miss_range(self) -> tuple[Floats, Floats]:
         # Only a miss refreshes a copy, and one that is never refreshed may cost infinitely much.
-        endless = (self.rates[1].hi > 0) & (not self.costs.series.bounded)
+        endless = self.rates.ages & (not self.costs.series.bounded)
         least, most = np.where(endless, np.nextafter(0, 1), 0.0), np.ones(len(endless))
         for limit in self.miss_ranges:
+            tick()
             low = (exact(limit.least) * exact(1 - TOLERANCE - 2.0**-52)).lo
             high = (exact(limit.most) * exact(1 + TOLERANCE + 2.0**-52)).hi
             least[limit.items] = np.maximum(least[limit.items], np.minimum(low, 1.0))
