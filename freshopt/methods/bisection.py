@@ -7,11 +7,17 @@ from collections.abc import Callable
 HIGHEST = 1e200
 
 
-def lowest_price(excess: Callable[[float], float], guess: float, tolerance: float) -> float:
+def lowest_price(
+    excess: Callable[[float], float],
+    guess: float,
+    tolerance: float,
+    stop: Callable[[], bool] = lambda: False,
+) -> float:
     """About the least positive price at which ``excess``, which never rises, is at most 0.
 
     It stops where the room that is left is worth no more than ``tolerance``, and is infinite if no
     price will do. Steps are by false position, in the Illinois manner, with every third a halving.
+    Once ``stop`` is true, it returns the least such price that it has seen, or else the last tried.
     """
     low, high, over, under = 0.0, math.inf, 0.0, 0.0
     price, stride, side = guess, 2.0, 0
@@ -24,6 +30,8 @@ def lowest_price(excess: Callable[[float], float], guess: float, tolerance: floa
             high, under, over, side = price, found, over / (2 if side < 0 else 1), -1
         if low >= HIGHEST or high <= 1 / HIGHEST or high - low <= 4e-16 * low:
             break
+        if stop():
+            return high if high < math.inf else low
         if low == 0 or high == math.inf:
             price, stride = min(low * stride, HIGHEST) or high / stride, min(stride**2, 1e20)
             continue

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from freshopt.core.cost import Cost
-from freshopt.core.parts import LIMIT_TOLERANCE, Row
+from freshopt.core.parts import LIMIT_TOLERANCE
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats, Ints
 from freshopt.methods.bisection import lowest_price
@@ -19,6 +19,8 @@ from freshopt.theory.theorem1 import nested_policy
 
 #: Rounds over all the rows. One is enough unless they share items; and Newton steps between two.
 _MOST_ROUNDS, _NEWTON_STEPS = 100, 4
+#: How far a limit is exceeded as a rule, and where nothing less will do.
+_USUAL_TOLERANCE, _MOST_TOLERANCE = 0.25 * LIMIT_TOLERANCE, 0.8 * LIMIT_TOLERANCE
 
 
 def solve(search: Search) -> None:
@@ -33,39 +35,53 @@ def solve(search: Search) -> None:
     for _ in range(_MOST_ROUNDS):
         for lowering in (True, False):  # raising a price can only ease the other rows
             for index in range(len(dual.prices)):
-                if not dual.reprice(index, lowering):
+                if search.remaining and not dual.reprice(index, lowering):
                     unit = np.eye(1, len(dual.prices), index)[0]
                     return search.prove(math.inf, "certificate", whole.named(unit))
         miss, cost = np.ones(len(whole)), search.cost
         miss[dual.live] = dual.best(dual.prices)
         search.offer(nested_policy(miss))
-        bound = dual.value(dual.prices)
+        bound = dual.bound(search.cost)
         stalled = bound <= search.bound and search.cost >= cost
         search.prove(bound, "certificate", whole.named(dual.prices))
         if search.gap <= min(search.target_gap, 1e-12) or stalled or not search.remaining:
             return
         for _ in range(_NEWTON_STEPS):
-            dual.newton_step()
+            if search.remaining:
+                dual.newton_step()
 
 
 class _Dual:
     def __init__(self, search: Search) -> None:
+        self.search = search
         whole, self.live = search.problem.form, candidates(search.problem)
         self.form = form = whole.take(self.live)
         other = np.ones(len(whole), bool)
         other[self.live] = False
         self.other_cost = float(whole.cost.b[other].sum())
-        self.least, self.most = form.miss_range
         self.prices = np.zeros(len(form.rows))
-        self.room = np.array(
-            [self._room(*pair, other) for pair in zip(whole.rows, form.rows, strict=True)]
-        )
+        self.allowed = np.array([float(row.allowed) for row in whole.rows])
+        self.taken = np.array([row.weight[other[row.items]].sum() for row in whole.rows])
+        self._use_tolerance()
 
-    def _room(self, row: Row, own: Row, other: np.ndarray) -> float:
-        """Part of the tolerance is left for rounding, and less of it only where that is needed."""
-        taken, lowest = row.weight[other[row.items]].sum(), own.weight @ self.least[own.items]
-        room = float(row.allowed * (1 + LIMIT_TOLERANCE / 4) - taken)
-        return room if lowest < room else float(row.room[0] - row.allowed * 2e-13 - taken)
+    def _use_tolerance(self) -> None:
+        """Set each item's range and each row's room.
+
+        Part of the tolerance is left for rounding, and less of it only where that is needed.
+        """
+        form, (least, most) = self.form, self.form.miss_range
+        self.room = self.allowed * (1 + _USUAL_TOLERANCE) - self.taken
+        self.least, self.most = least.copy(), most.copy()
+        for index, row in enumerate(form.rows):
+            lowest, stated = row.weight @ least[row.items], least[row.items]
+            if lowest >= self.room[index]:
+                self.room[index] = self.allowed[index] * (1 + _MOST_TOLERANCE) - self.taken[index]
+            if lowest >= self.room[index]:
+                self.least[row.items] = np.where(stated < 1, stated * (1 - _MOST_TOLERANCE), 1.0)
+        # Ends that cross, by less than their two tolerances, are both kept halfway between them.
+        if (crossed := self.least > self.most).any():
+            middle = (form.least_miss + form.most_miss)[crossed] / 2
+            self.least[crossed] = self.most[crossed] = middle
 
     def best(self, prices: Floats) -> Floats:
         return self._best(self._cost(prices), slice(None))
@@ -73,6 +89,17 @@ class _Dual:
     def value(self, prices: Floats) -> float:
         miss = self.best(prices)
         return self.other_cost + float(self.form.cost(miss).sum() + prices @ self._excess(miss))
+
+    def bound(self, cost: float) -> float:
+        """The bound that the prices prove on the limits as stated, beside a policy's ``cost``.
+
+        Where a row's tolerance is worth much of the cost, so is one rounding of its use, which
+        could hold the gap open. But the rows as stated allow less than ``room``, so the bound may
+        be raised by what the difference is worth.
+        """
+        value = self.value(self.prices)
+        worth = float(self.prices @ self.allowed) * _USUAL_TOLERANCE / 2
+        return cost if value < cost <= value + worth else value
 
     def reprice(self, index: int, lowering: bool) -> bool:
         """Give a row the lowest price that keeps it, the others being fixed. False if none does."""
@@ -90,7 +117,7 @@ class _Dual:
         elif excess(0.0) > 0:
             total, weight = float((cost.a + cost.b).sum()), float(row.weight.sum())
             guess = own or min(max(total / (weight or 1.0), 1e-100), 1e100)
-            prices[index] = lowest_price(excess, guess, 0.0)
+            prices[index] = lowest_price(excess, guess, 0.0, lambda: not self.search.remaining)
         return prices[index] < math.inf
 
     def newton_step(self) -> None:

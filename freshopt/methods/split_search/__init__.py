@@ -15,6 +15,7 @@ from freshopt.core.policy import Policy
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats
 from freshopt.methods.split_search import unlimited
+from freshopt.methods.split_search.deadline import OutOfTime
 from freshopt.methods.split_search.fixed_split import all_prices, attempt
 from freshopt.methods.split_search.layout import Layout, padded
 
@@ -39,6 +40,8 @@ def solve(search: Search) -> None:
             limited.solve(search)
         else:
             unlimited.solve(search)
+    except OutOfTime:
+        pass  # the search has all that was found
     finally:
         if search.policy is None and not search.infeasible:
             search.offer(Policy.empty(equal, len(problem.items)))

@@ -15,8 +15,10 @@ import numpy as np
 
 from freshopt.core.cost import Cost
 from freshopt.core.distinct import distinct_rows
+from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.presolve import Groups
+from freshopt.methods.split_search.deadline import check_time
 
 #: An item is shared among 2^d points of a grid with d axes, which soon outnumber the items.
 _MOST_AXES = 4
@@ -62,14 +64,14 @@ class Aggregates(NamedTuple):
         cost, weights, marks = self.cost[some], self.weights[:, some], self.marks[:, some]
         return Aggregates(cost, weights, self.least[some], self.most[some], marks, self.steps)
 
-    def rough(self, most: int) -> "Aggregates":
+    def rough(self, most: int, search: Search) -> "Aggregates":
         """Those on the finest grid that leaves no more than about ``most`` of them."""
         found, steps = self, most / 25  # a wide catalogue spans about 25 factors of e
         while found.size > most and steps > 0.1:
-            found, steps = found.coarse(steps), steps / 2
+            found, steps = found.coarse(steps, search), steps / 2
         return found
 
-    def coarse(self, steps: float) -> "Aggregates":
+    def coarse(self, steps: float, search: Search) -> "Aggregates":
         """Those on a grid with this many steps for each factor of e; these, if it saves little."""
         totals = np.vstack([self.cost.b, self.cost.a, self.weights])
         # Restrictions are not concave, so items are merged only if theirs are nearly the same.
@@ -79,7 +81,10 @@ class Aggregates(NamedTuple):
             return self
         members = np.split(np.argsort(grid, kind="stable"), np.cumsum(count)[:-1])
         churn = np.broadcast_to(self.cost.churn, self.size)
-        parts = [_on_grid(totals[:, own], churn[own], steps) for own in members]
+        parts = []
+        for own in members:
+            check_time(search)
+            parts.append(_on_grid(totals[:, own], churn[own], steps))
         points = np.hstack(parts)
         if 2 * points.shape[1] > self.size:
             return self

@@ -42,13 +42,10 @@ class Boxes(NamedTuple):
     def sums(self) -> tuple[Floats, Floats]:
         """The range of the total share of each of :func:`subsets`."""
         count = self.low.shape[1]
-        low, high, pad = (
-            self.low @ subsets(count).T,
-            self.high @ subsets(count).T,
-            count * _ROUNDING,
-        )
-        least = np.maximum(low, 1 - pad - high[:, ::-1]).clip(max=1)
-        return least, np.minimum(high, 1 + pad - low[:, ::-1]).clip(least, 1)
+        low, high = self.low @ subsets(count).T, self.high @ subsets(count).T
+        pad = count * _ROUNDING  # or 0.7 + 0.2 + 0.1 would fall short of 1
+        least = np.maximum(low * (1 - pad), 1 - pad - high[:, ::-1]).clip(max=1)
+        return least, np.minimum(high * (1 + pad), 1 + pad - low[:, ::-1]).clip(least, 1)
 
     @property
     def wide(self) -> Bools:

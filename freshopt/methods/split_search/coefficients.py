@@ -22,6 +22,8 @@ from freshopt.methods.split_search.boxes import subsets
 #: The relative error of a few products and a short sum, many times over, yet well inside the
 #: tolerance of a limit. The checker allows for less.
 ROUNDING = 1e-13
+#: Far more than underflow can add to a bound, which no relative allowance covers.
+UNDERFLOW = 1e-300
 #: The features after those of the caches.
 MISS, GROWN = -2, -1
 

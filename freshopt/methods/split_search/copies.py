@@ -30,7 +30,7 @@ class CopyTree(PricedTree):
     def __init__(self, search: Search, layout: Layout) -> None:
         groups = Groups.of(search.problem, merge=False)
         coefficients = Coefficients(groups, layout.caches)
-        priced = Priced(coefficients, coefficients.items, typical_cost(search))
+        priced = Priced(search, coefficients, coefficients.items, typical_cost(search))
         super().__init__(search, layout, priced)
         self.items = groups.members
         self._seen: set[bytes] = set()
@@ -102,5 +102,5 @@ class CopyTree(PricedTree):
         row[self.items] = np.arange(len(self.items))
         policy = layout.policy(layout.placed(shares), layout.placed(shares, holding > 0), row)
         self.search.offer(policy)
-        if (better := refitted(problem, policy)) is not None:
+        if (better := refitted(self.search, policy)) is not None:
             self.search.offer(better)

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
+from freshopt.methods.split_search.deadline import check_time
 from freshopt.methods.split_search.newton import newton_step
 
 State = NDArray[np.void]
@@ -81,8 +83,10 @@ class Dual:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, use: Floats, row_unit: Floats, stake: Floats, unit: float) -> None:
-        self._row_unit, self._unit = row_unit, unit
+    def __init__(
+        self, search: Search, use: Floats, row_unit: Floats, stake: Floats, unit: float
+    ) -> None:
+        self._search, self._row_unit, self._unit = search, row_unit, unit
         self._live = np.flatnonzero(use.any(axis=(0, 2)))
         self._use = use[:, self._live] / row_unit[:, None, None]
         self._flat = self._use.reshape(len(use), -1)
@@ -104,8 +108,9 @@ class Dual:
             point = self._measure(table, state, anchor)
             best[active] = np.fmax(point.bound, -np.inf)
         for _ in range(rounds if len(active) else 0):
+            check_time(self._search)
             step, gain = newton_step(
-                point.gradient, point.hessian, state["prices"], state["damping"]
+                self._search, point.gradient, point.hessian, state["prices"], state["damping"]
             )
             blur, bound = point.blur.sum(axis=1), best[active]
             reach[active] = hope = np.fmax(point.bound + blur + 2 * gain, bound)

@@ -1,6 +1,7 @@
 """The best split for a count of caches, under limits and rules."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from freshopt.methods.related import restated
 from freshopt.methods.split_search import pooled, starts, unlimited
 from freshopt.methods.split_search.coefficients import Coefficients
 from freshopt.methods.split_search.copies import CopyTree
+from freshopt.methods.split_search.deadline import OutOfTime
 from freshopt.methods.split_search.fixed_split import attempt, on_misses
 from freshopt.methods.split_search.layout import Layout
 from freshopt.methods.split_search.priced import Priced
@@ -62,9 +64,9 @@ def _search(search: Search, layout: Layout, groups: Groups, unlimited_best: Floa
     if len(layout) > _MOST_TRIED or search.finished:
         return
     coefficients = Coefficients(groups, layout.caches)
-    rough = coefficients.items.rough(starts.FIRST_AGGREGATES)
+    rough = coefficients.items.rough(starts.FIRST_AGGREGATES, search)
     if rough.size * 2 ** (2 * len(layout) - 1) <= _MOST_CELLS:
-        _branch(search, layout, Priced(coefficients, rough, typical_cost(search)))
+        _branch(search, layout, Priced(search, coefficients, rough, typical_cost(search)))
 
 
 def _branch(search: Search, layout: Layout, priced: Priced) -> None:
@@ -98,7 +100,8 @@ def _relax_count(search: Search, layout: Layout, groups: Groups) -> None:
     problem = search.problem
     if not (parts := [p for p in problem.form.parts if on_misses(p) and not _signed(p)]):
         return
-    inner = search.inner(restated(problem, parts, caches=Caches()), gap=0.0)
+    any_count = restated(problem, parts, caches=Caches())
+    inner = search.inner(any_count, gap=0.0, time_limit=search.remaining / 2)
     run_fastest(inner)
     policy, prices = inner.policy, {**_free_of_charge(search), **inner.prices}
     if policy is not None and len(policy.split) <= problem.caches.usable_counts[-1]:
@@ -133,7 +136,8 @@ def _relax_limits(search: Search, layout: Layout) -> Floats:
         search.report()
 
     inner.progress = relay
-    unlimited.solve(inner)
+    with suppress(OutOfTime):
+        unlimited.solve(inner)
     relay(None)
     return np.ones(1) if inner.policy is None else inner.policy.split
 

@@ -26,7 +26,7 @@ def offer_splits(search: Search, ranking: Ranking) -> None:
     fewest, most = caches.usable_counts[0], caches.usable_counts[-1]
     if not len(wanted := ranking.best[ranking.best > 0]):
         return _offer(search, np.full(fewest, 1 / fewest))
-    if fewest < (count := min(most, _MOST_POLISHED)):
+    if search.remaining and fewest < (count := min(most, _MOST_POLISHED)):
         starts = [_falling(caches, count, wanted[0])]
         if search.policy is not None and not caches.min_share:
             starts.append(_divided(search.policy.split, count))

@@ -17,13 +17,15 @@ from freshopt.core.validate import Floats
 from freshopt.methods.presolve import Groups
 from freshopt.methods.split_search import dual
 from freshopt.methods.split_search.aggregation import Aggregates
-from freshopt.methods.split_search.coefficients import ROUNDING, room_left
+from freshopt.methods.split_search.coefficients import ROUNDING, UNDERFLOW, room_left
 from freshopt.methods.split_search.layout import Layout
 
 #: The miss shares on offer while the prices are found. The bound is then taken over all of them.
 _GRID = np.append(np.linspace(0, 1, 101) ** 2, np.geomspace(1e-12, 1e-3, 28))
 #: The prices hardly change with more aggregates than this.
 _MOST_AGGREGATES = 2000
+#: What an item pays is cut off here, as infinity means that it has no choice.
+_HUGE = 1e290
 #: The features of a choice.
 _CACHED, _HIT, _MISS = range(3)
 
@@ -39,12 +41,14 @@ def prove(search: Search, groups: Groups, unit: float = 1.0, known: Prices | Non
     pool = _Pool(search, groups)
     prices = np.array([(known or {}).get(name, 0.0) for name in pool.names])
     if len(prices) and known is None:
-        rough = pool.items.rough(_MOST_AGGREGATES)
+        rough = pool.items.rough(_MOST_AGGREGATES, search)
         if rough.size > 10 * _MOST_AGGREGATES:
             rough = _Pool(search, groups.sample(_MOST_AGGREGATES)).items
-        prices = pool.best_prices(rough, unit)
+        prices = pool.best_prices(search, rough, unit)
     bound = math.inf if pool.least(prices, 0.0) > 0 else pool.least(prices, 1.0)
-    tree = {"kind": "split", "rows": list(dict.fromkeys(pool.names)), "pooled": prices.tolist()}
+    tree = {"kind": "split", "pooled": prices.tolist()}
+    if pool.names:  # without this field, it is also a proof for the same problem with more limits
+        tree["rows"] = list(dict.fromkeys(pool.names))
     if not math.isnan(bound):
         search.prove(bound, "search-tree", tree=tree)
 
@@ -82,7 +86,7 @@ class _Pool:
         self.names, self.room = [row[0] for row in rows], np.array([row[3] for row in rows])
         self.features = np.eye(3)[[row[2] for row in rows]]
 
-    def best_prices(self, items: Aggregates, unit: float) -> Floats:
+    def best_prices(self, search: Search, items: Aggregates, unit: float) -> Floats:
         """Good prices for the rows."""
         place = np.searchsorted(self.high, _GRID)
         miss = np.unique(
@@ -100,7 +104,7 @@ class _Pool:
         table = dual.Table(*(x[None, None] for x in (cost, features, self.room)))
         units = np.abs(self.room) + 1e-12 * np.abs(items.weights[:-1]).sum(axis=1) + 1e-200
         units *= np.where(self.features[:, _MISS], 1, 10)
-        solver = dual.Dual(use, units, items.cost.b + items.weights[-1], unit)
+        solver = dual.Dual(search, use, units, items.cost.b + items.weights[-1], unit)
         return solver.maximise(table, dual.start(len(units)), 1e12 * unit, 1e-7, 100).prices[0]
 
     def least(self, prices: Floats, weight: float) -> float:
@@ -111,7 +115,8 @@ class _Pool:
         cost = replace(items.cost, a=weight * items.cost.a, b=weight * items.cost.b + fetch)
         least = np.maximum(items.least, np.where(items.cost.must_miss, np.spacing(0.0), 0.0))
         best = cost.plus(-hit).best_miss().clip(least, items.most)
-        paid, above = np.where(items.most < 1, np.inf, cost.b), np.searchsorted(self.high, best)
+        uncached = cost.b.clip(max=_HUGE)
+        paid, above = np.where(items.most < 1, np.inf, uncached), np.searchsorted(self.high, best)
         for place in (above, np.maximum(above - 1, 0)):
             low, high = (
                 np.maximum(self.low[place], least),
@@ -120,12 +125,12 @@ class _Pool:
             miss = best.clip(low, high)
             own = cost(miss) + hit * (1 - miss) + cached + weight * items.weights[-1]
             barred = (low > high) | items.marks[0]
-            paid = np.minimum(paid, np.where(barred, np.inf, own.clip(max=1e290)))
+            paid = np.minimum(paid, np.where(barred, np.inf, own.clip(max=_HUGE)))
         if (paid == np.inf).any():
             return math.inf
         worth, rounding = prices @ self.room, ROUNDING + len(paid) * 2.0**-50
         error = rounding * np.abs(paid).sum() + ROUNDING * prices @ np.abs(self.room)
-        return float(paid.sum() - worth - error + weight * self.other)
+        return float(paid.sum() - worth - error - UNDERFLOW + weight * self.other)
 
 
 def _least_weight(term: Term, item_count: int) -> Floats:

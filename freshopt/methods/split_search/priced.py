@@ -11,12 +11,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from freshopt.core.search import Search
 from freshopt.core.validate import Floats
 from freshopt.methods.split_search import dual
 from freshopt.methods.split_search.aggregation import Aggregates
 from freshopt.methods.split_search.boxes import Boxes, least_mixture, subsets
 from freshopt.methods.split_search.choices import choices
-from freshopt.methods.split_search.coefficients import MISS, ROUNDING, Coefficients
+from freshopt.methods.split_search.coefficients import MISS, ROUNDING, UNDERFLOW, Coefficients
+from freshopt.methods.split_search.deadline import check_time
 from freshopt.methods.split_search.dual import Dual, Result, State, Table
 from freshopt.methods.split_search.gaps import TINY
 from freshopt.methods.split_search.ranking import Moments
@@ -25,6 +27,8 @@ from freshopt.methods.split_search.ranking import Moments
 CELLS = 2**18
 #: A split whose bound is this many times a typical cost is taken to have no policy.
 _HOPELESS = 1e20
+#: The checker takes no price to be higher than this, lest it overflow.
+_HIGHEST_PRICE = 1e180
 #: Newton's steps for a box, which starts from its parent's prices, and for a split.
 _BOX_ROUNDS, _SPLIT_ROUNDS = 10, 50
 #: A box that cannot be closed gets its bound only this closely, as it is about to be cut.
@@ -43,7 +47,10 @@ class Priced:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, coefficients: Coefficients, items: Aggregates, unit: float) -> None:
+    def __init__(
+        self, search: Search, coefficients: Coefficients, items: Aggregates, unit: float
+    ) -> None:
+        self._search = search
         self.coefficients, self.items, self.unit = coefficients, items, unit
         self.count, self._other = coefficients.count, coefficients.groups.other_cost
         self.start = self._latest = dual.start(len(coefficients.room) + 1)
@@ -51,7 +58,7 @@ class Priced:
         charges = np.nan_to_num(coefficients.charges(items), posinf=0)
         stake = items.cost.b + np.minimum(items.cost.a, items.cost.b) + np.abs(charges).max(axis=0)
         use = np.append(self.use, np.zeros((1, *self.use.shape[1:])), axis=0)
-        self._dual = Dual(use, np.append(coefficients.unit, 1), stake, unit)
+        self._dual = Dual(search, use, np.append(coefficients.unit, 1), stake, unit)
 
     @np.errstate(all="ignore")
     def box_bounds(
@@ -70,12 +77,13 @@ class Priced:
             _, prices, _, state = self._dual.maximise(
                 table, state, aim, _BOX_TOLERANCE, _BOX_ROUNDS
             )
-        prices, items = prices[:, :-1], self.coefficients.items
+        prices, items = prices[:, :-1].clip(max=_HIGHEST_PRICE), self.coefficients.items
         paid, bare = np.zeros((2, *table.allowed.shape[:2]))
         size = max(4 * CELLS // math.prod(table.cost.shape[:3]), 1)
         blocks = (items.take(slice(at, at + size)) for at in range(0, items.size, size))
         barred, itemwise = np.zeros(len(prices), bool), exact and items is not self.items
         for some in blocks if itemwise else [self.items]:
+            check_time(self._search)
             cost = choices(self.coefficients, some, boxes, copies).cost if itemwise else table.cost
             count, corners, sets, _ = cost.shape
             features = table.features.reshape(count, corners * sets, -1)
@@ -91,7 +99,8 @@ class Priced:
         totals = (np.where(np.isfinite(x - worth), x - worth, -np.inf) for x in (paid, bare))
         bounds, excess = (least_mixture(total, overshoot) for total in totals)
         bounds += self._other * (1 - ROUNDING)
-        return np.where(barred | (excess > 0) & (goal == math.inf), np.inf, bounds), prices, state
+        empty = barred | ((excess > UNDERFLOW) & (goal == math.inf))
+        return np.where(empty, np.inf, bounds), prices, state
 
     def at(
         self,
@@ -108,6 +117,7 @@ class Priced:
         state["damping"] = state["damping"].clip(dual.DAMPING / 5, dual.DAMPING)
         size, parts = max(CELLS // (2**self.count * self.items.size + 1), 1), []
         for rows in (slice(first, first + size) for first in range(0, len(splits), size)):
+            check_time(self._search)
             table = self.table(splits[rows], None if copies is None else copies[rows])
             parts.append(self._dual.maximise(table, state[rows], goal, tolerance, rounds))
         bound, prices, reach, state = map(np.concatenate, zip(*parts, strict=True))

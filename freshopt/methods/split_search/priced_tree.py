@@ -80,7 +80,7 @@ class PricedTree(Tree):
     def bound(self, nodes: Nodes) -> Bounds:
         priced, unit = self.priced, typical_cost(self.search)
         if not 0.25 < unit / priced.unit < 4:
-            self.priced = Priced(priced.coefficients, priced.items, unit)
+            self.priced = Priced(self.search, priced.coefficients, priced.items, unit)
         value, prices, state = self.priced.box_bounds(
             nodes.boxes, nodes.state, self.cutoff, nodes.copies, self._exact
         )
@@ -118,8 +118,8 @@ class PricedTree(Tree):
                 gap = alternate(self.search, self.search.policy.split)
                 self._polished = min(gap, self._resolution)
                 return
-            finer = priced.coefficients.items.coarse(2 * priced.items.steps)
-            self.priced = Priced(priced.coefficients, finer, priced.unit)
+            finer = priced.coefficients.items.coarse(2 * priced.items.steps, self.search)
+            self.priced = Priced(self.search, priced.coefficients, finer, priced.unit)
             self.floor, self.misses = math.inf, 0
 
     def _try_centres(self, nodes: Nodes) -> None:

@@ -14,8 +14,10 @@ import numpy as np
 from freshopt.core.cost import Cost
 from freshopt.core.distinct import distinct_rows
 from freshopt.core.policy import Policy
+from freshopt.core.search import Search
 from freshopt.core.validate import Floats, Ints
 from freshopt.methods.split_search.boxes import Boxes, least_mixture, subsets
+from freshopt.methods.split_search.deadline import check_time
 from freshopt.methods.split_search.gaps import TINY, Gaps, add_rows, find_gaps
 
 #: Pairs of an item and a split, or a corner, that are priced at once: they stay in the cache.
@@ -44,7 +46,8 @@ class Ranking:
         rounding: the relative error that is allowed for in a cost or a bound.
     """
 
-    def __init__(self, cost: Cost) -> None:
+    def __init__(self, search: Search) -> None:
+        self._search, cost = search, search.problem.form.cost
         worth = cost.worth_caching
         self._live, self._static = np.flatnonzero(worth & (cost.a > 0)), worth & (cost.a == 0)
         self._fixed = float(cost.b[~worth].sum())
@@ -168,6 +171,7 @@ class Ranking:
         """What each gap's items pay at its edges."""
         totals = np.zeros(len(gaps.box))
         for gap, item in gaps.members(_BLOCK):
+            check_time(self._search)
             cost = self._cost[item]
             add_rows(totals, gap, np.fmin(cost(gaps.below[gap]), cost(gaps.above[gap])))
         return totals
@@ -176,6 +180,7 @@ class Ranking:
         """What they pay at each corner, where the nearest sets have these miss shares."""
         totals = np.zeros(left.shape)
         for gap, item in gaps.members(_BLOCK // left.shape[1]):
+            check_time(self._search)
             cost, lines = self._cost[item], []
             below = np.maximum(gaps.below[gap], _LEAST_TOUCH * self.best[item])
             for touch, miss in ((below, left), (gaps.above[gap], right)):

@@ -11,6 +11,7 @@ from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
+from freshopt.methods.split_search.deadline import check_time
 from freshopt.methods.split_search.fixed_split import attempt
 from freshopt.methods.split_search.layout import Layout
 
@@ -33,7 +34,7 @@ def alternate(search: Search, split: Floats, leeway: float = 0.0) -> float:
     for _ in range(_TURNS):
         if inner.policy is None or not search.remaining:
             break
-        before, policy = search.cost, refitted(search.problem, inner.policy)
+        before, policy = search.cost, refitted(search, inner.policy)
         if policy is None or not search.offer(policy) or search.policy is not policy:
             break
         inner = attempt(search, policy.split, gap=gap, part=1 / 6)
@@ -43,16 +44,17 @@ def alternate(search: Search, split: Floats, leeway: float = 0.0) -> float:
 
 
 @np.errstate(all="ignore")
-def refitted(problem: Problem, policy: Policy) -> Policy | None:
+def refitted(search: Search, policy: Policy) -> Policy | None:
     """The same placement at the best shares that keep the limits on misses and on shares.
 
     The policy itself need not keep them, and the result is not checked. Idle caches stay idle.
     """
+    problem = search.problem
     layout, used = Layout(problem), policy.split > 0
     if np.count_nonzero(counted := used | (not layout.idle_empty)) > _MOST_CACHES:
         return None
     (sets, row), split = _distinct_sets(policy, counted), np.zeros(len(used))
-    split[used] = _best_shares(problem, policy.split[used], sets[:, used], row)
+    split[used] = _best_shares(search, policy.split[used], sets[:, used], row)
     for first, second in itertools.combinations(np.flatnonzero(split > 0), 2):
         together = split[first] + split[second]
         alike = split[first] > 0 and (sets[:, first] == sets[:, second]).all()
@@ -71,8 +73,9 @@ def _distinct_sets(policy: Policy, counted: Bools) -> tuple[Bools, Ints]:
     return (codes[:, None] >> bit[:-1] & 1 > 0) & counted, row
 
 
-def _best_shares(problem: Problem, start: Floats, sets: Bools, row: Ints) -> Floats:
+def _best_shares(search: Search, start: Floats, sets: Bools, row: Ints) -> Floats:
     """The shares are found as multiples x of ``start``, as some may be a billionth of others."""
+    problem = search.problem
     lacking, cached = ~sets * start, np.flatnonzero(row >= 0)
     cost, own = problem.form.cost[cached], row[cached]
     floor = np.zeros(len(sets))
@@ -83,6 +86,7 @@ def _best_shares(problem: Problem, start: Floats, sets: Bools, row: Ints) -> Flo
         cost, own = Cost(cost.ageing, a, b, cost.churn), np.arange(len(sets))
 
     def objective(x: Floats, unit: float) -> tuple[float, Floats]:
+        check_time(search)
         miss = np.clip(lacking @ x, floor * _SHRINK, 1)[own]
         slopes = np.bincount(own, cost.slope(miss), len(sets))
         return float(cost(miss).sum()) / unit, np.nan_to_num(slopes) @ lacking / unit

@@ -6,7 +6,7 @@ order of t = √(a/b). So running sums of a and b price them all at once.
 
 import numpy as np
 
-from freshopt.core.cost import Cost
+from freshopt.core.search import Search
 from freshopt.core.validate import Floats, Ints
 from freshopt.methods.split_search.boxes import subsets
 from freshopt.methods.split_search.gaps import TINY, Gaps
@@ -18,14 +18,14 @@ from freshopt.methods.split_search.ranking import (
 )
 
 
-def ranking_of(cost: Cost) -> Ranking:
-    """The quickest ranking for some items."""
-    return (_LinearRanking if cost.ageing.linear else Ranking)(cost)
+def ranking_of(search: Search) -> Ranking:
+    """The quickest ranking for the items of a problem."""
+    return (_LinearRanking if search.problem.form.cost.ageing.linear else Ranking)(search)
 
 
 class _LinearRanking(Ranking):
-    def __init__(self, cost: Cost) -> None:
-        super().__init__(cost)
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
         self._a = sums_before(self._cost.a)
 
     @property

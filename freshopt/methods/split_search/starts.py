@@ -64,11 +64,11 @@ def search_locally(search: Search, layout: Layout, groups: Groups, unlimited: Fl
 
 def _landscape(search: Search, groups: Groups, layout: Layout, count: int) -> Priced:
     coefficients = Coefficients(groups, layout.caches[:count])
-    items = coefficients.items.rough(FIRST_AGGREGATES)
+    items = coefficients.items.rough(FIRST_AGGREGATES, search)
     if items.size > 10 * FIRST_AGGREGATES:
         coefficients = Coefficients(groups.sample(5 * FIRST_AGGREGATES), layout.caches[:count])
         items = coefficients.items
-    return Priced(coefficients, items, typical_cost(search))
+    return Priced(search, coefficients, items, typical_cost(search))
 
 
 def _descend(search: Search, layout: Layout, priced: Priced, unlimited: Floats) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.split_search.boxes import Boxes, Splits
+from freshopt.methods.split_search.coefficients import UNDERFLOW
+from freshopt.methods.split_search.deadline import OutOfTime
 from freshopt.methods.split_search.record import Record
 
 #: Beyond this many bytes of open nodes, those with the highest bounds are closed at those bounds.
@@ -151,8 +154,12 @@ class Tree(ABC):
 
     def _children(self, nodes: Nodes) -> Nodes:
         """Nodes that together hold every policy of these."""
-        if not self.search.remaining:
-            return nodes
+        if self.search.remaining:
+            with suppress(OutOfTime):
+                return self._divided(nodes)
+        return nodes
+
+    def _divided(self, nodes: Nodes) -> Nodes:
         count, choice = self.splits.count, self.choose(nodes)
         both = nodes.take(np.repeat(np.arange(len(choice)), 2))
         cuts, kept = np.full(len(choice), np.nan), np.ones(len(both.bound), bool)
@@ -171,7 +178,7 @@ class Tree(ABC):
         if not len(nodes.bound):
             return nodes
         own = self.bound(nodes)
-        value = np.fmax(own.value, -np.inf)  # a bound that overflowed says nothing
+        value = np.fmax(own.value - UNDERFLOW, -np.inf)  # a bound that overflowed says nothing
         leaf = np.where(own.cornered, -1 - nodes.high.argmax(axis=1), 0)
         self._record.bounded(nodes.place, value, leaf, own.prices)
         return nodes._replace(bound=np.maximum(nodes.bound, value), state=own.state)

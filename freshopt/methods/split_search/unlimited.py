@@ -29,11 +29,11 @@ def solve(search: Search) -> None:
     """Search a problem that has no limits."""
     caches = search.problem.caches
     most = caches.usable_counts[-1]
-    ranking = ranking_of(search.problem.form.cost)
+    ranking = ranking_of(search)
     search.prove(ranking.ideal, "certificate")
     if _theorem_fits(search, ranking):
         return
-    if most > _MOST_BRANCHED and caches.share_bounds != (0, 1):
+    if most > _MOST_BRANCHED and caches.share_bounds != (0, 1) and search.remaining:
         pooled.prove(search, Groups.of(search.problem))
     if len(ranking.best):
         _search_locally(search, ranking)

@@ -51,8 +51,9 @@ def share_bounds(seed):
 
 def priced(problem, steps=None, merge=True):
     coefficients = Coefficients(Groups.of(problem, merge), Layout(problem).caches)
-    items = coefficients.items if steps is None else coefficients.items.coarse(steps)
-    return Priced(coefficients, items, float(problem.b.sum()) or 1.0)
+    search = Search(problem)
+    items = coefficients.items if steps is None else coefficients.items.coarse(steps, search)
+    return Priced(search, coefficients, items, float(problem.b.sum()) or 1.0)
 
 
 def box_bounds(priced, boxes, copies=None):
@@ -72,7 +73,7 @@ def test_bounds_without_limits_hold_and_tighten(seed):
     rng = np.random.default_rng(seed)
     caches = fo.Caches(count=int(rng.integers(2, 6)), **share_bounds(seed))
     problem = fo.Problem(random_items(rng, 12), 1, 1, caches, ageing=AGEINGS[seed % 5])
-    ranking, split = ranking_of(problem.form.cost), random_split(rng, problem)
+    ranking, split = ranking_of(Search(problem)), random_split(rng, problem)
     boxes, cost = boxes_around(rng, problem, split, 70), brute_force(problem, split)
     assert ranking.costs(split[None])[0] == pytest.approx(cost, rel=1e-12)
     assert fo.evaluate(problem, ranking.policy(split)).cost == pytest.approx(cost, rel=1e-12)
@@ -89,7 +90,7 @@ def test_the_corner_bound_is_of_second_order(ageing):
     best = fo.solve(problem, gap=1e-9)
     widths = np.array([[1e-3], [1e-4]])
     boxes = Boxes(best.policy.split - widths, best.policy.split + widths)
-    ranking = ranking_of(problem.form.cost)
+    ranking = ranking_of(Search(problem))
     wide, narrow = best.cost - ranking.corner_bounds(boxes)
     assert 0 < narrow < wide / 50
     wide, narrow = best.cost - ranking.interval_bounds(boxes)
