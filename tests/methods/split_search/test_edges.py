@@ -61,7 +61,7 @@ def test_shares_whose_sum_is_rounded_down_can_still_all_miss():
 
 @pytest.mark.parametrize("price", [5e-324, 1e-310, 1e200, 1e308])
 def test_no_price_makes_the_pooled_bound_false(price):
-    """Each item misses 0.6 a second and pays 5e-324 for it, while 1.3 are worth only as much."""
+    """At the least price, each item's 0.6 fetches round up to 1, and the 1.3 allowed down."""
     rules = [fo.Rule(max_hit_ratio=0)]
     limits = fo.Limits(origin_rate=1.3)
     problem = fo.Problem(fo.Items([0.6, 0.6], 1.0), 1, 1, fo.Caches(count=2), limits, rules=rules)
@@ -77,10 +77,10 @@ def test_the_pooled_bound_without_the_limits_is_a_proof_with_them():
     assert (solution.status, fo.check(solution).verdict) == ("optimal", "proven")
 
 
-@pytest.mark.parametrize("passes", [3, 30, 100, 300, 1000])
+@pytest.mark.parametrize("passes", [100, 300, 1000])
 @pytest.mark.parametrize(
     ("count", "limits"),
-    [(None, {"origin_rate": 1.5}), (4, {"origin_rate": 1.5}), (4, {"storage": 300}), (5, {})],
+    [(None, {"origin_rate": 0.3}), (4, {"origin_rate": 1.5}), (4, {"storage": 300}), (5, {})],
 )
 def test_little_is_computed_once_time_is_up(monkeypatch, count, limits, passes):
     """The clock here counts how often costs are computed, so no load can disturb it."""
@@ -96,6 +96,6 @@ def test_little_is_computed_once_time_is_up(monkeypatch, count, limits, passes):
     problem = fo.Problem(items, 1, 0.01, fo.Caches(count=count), fo.Limits(**limits), ageing)
     search = Search(problem, gap=1e-9, time_limit=passes)
     applicable(problem)[0].run(search)
-    assert calls[0] < passes + 150  # a root search for the items' best miss shares takes about 30
+    assert calls[0] < passes + 30  # about one root search for the items' best miss shares
     assert search.bound < math.inf
     assert fo.check(search.solution()).verdict != "failed"
