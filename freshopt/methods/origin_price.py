@@ -41,7 +41,7 @@ def solve(search: Search) -> None:
         miss, cost = np.ones(len(whole)), search.cost
         miss[dual.live] = dual.best(dual.prices)
         search.offer(nested_policy(miss))
-        bound = dual.bound(search.cost)
+        bound = dual.bound(miss[dual.live], search.cost)
         stalled = bound <= search.bound and search.cost >= cost
         search.prove(bound, "certificate", whole.named(dual.prices))
         if search.gap <= min(search.target_gap, 1e-12) or stalled or not search.remaining:
@@ -87,17 +87,19 @@ class _Dual:
         return self._best(self._cost(prices), slice(None))
 
     def value(self, prices: Floats) -> float:
-        miss = self.best(prices)
+        return self._lagrangian(prices, self.best(prices))
+
+    def _lagrangian(self, prices: Floats, miss: Floats) -> float:
         return self.other_cost + float(self.form.cost(miss).sum() + prices @ self._excess(miss))
 
-    def bound(self, cost: float) -> float:
-        """The bound that the prices prove on the limits as stated, beside a policy's ``cost``.
+    def bound(self, best: Floats, cost: float) -> float:
+        """The bound that the prices prove, given the ``best`` miss shares and a policy's ``cost``.
 
         Where a row's tolerance is worth much of the cost, so is one rounding of its use, which
         could hold the gap open. But the rows as stated allow less than ``room``, so the bound may
         be raised by what the difference is worth.
         """
-        value = self.value(self.prices)
+        value = self._lagrangian(self.prices, best)
         worth = float(self.prices @ self.allowed) * _USUAL_TOLERANCE / 2
         return cost if value < cost <= value + worth else value
 
