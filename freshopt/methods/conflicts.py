@@ -1,5 +1,6 @@
 """Why a problem has no policy: the fewest limits in conflict, and how near one can come."""
 
+import bisect
 import itertools
 import math
 import time
@@ -12,8 +13,8 @@ import numpy as np
 
 from freshopt.core.cost import ratio
 from freshopt.core.items import Items
+from freshopt.core.matching import under_split
 from freshopt.core.parts import Charge, Row
-from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.search import Search
 from freshopt.core.solution import Conflict
@@ -53,12 +54,15 @@ def _try_fewest_misses(search: Search) -> None:
     deadline = max(search.deadline, time.monotonic() + 1)
     lowest = aside(search, least, search.remaining / 2, deadline=deadline)
     if lowest.policy is not None and search.offer(policy := lowest.policy):
-        # Its shares are so tiny that copies age enormously; try larger ones.
+        # Its shares are so tiny that copies age enormously. Move towards equal ones, as far as
+        # the limits allow.
         used = policy.split > 0
-        for part in np.geomspace(1e-9, 1, 19):
+
+        def too_far(part: float) -> bool:
             split = (1 - part) * policy.split + part * used / used.sum()
-            if not search.offer(Policy.from_runs(split, policy.item_count, *policy.runs)):
-                return
+            return not search.offer(under_split(policy, split))
+
+        bisect.bisect_left(np.geomspace(1e-9, 1, 15), True, key=too_far)
     elif lowest.bound - _trace_cost(least) > rows[0].allowed * (1 + 1e-8):
         search.prove(math.inf, "solver" if lowest.proof == "solver" else "search-tree")
         search.method = lowest.method
