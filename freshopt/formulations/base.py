@@ -16,12 +16,15 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import SumExpression
 
+from freshopt.core.errors import InputError
 from freshopt.core.policy import Policy
+from freshopt.core.problem import Problem
 from freshopt.core.validate import Ints
 from freshopt.formulations import parts
 from freshopt.formulations.outer_approximation import OuterApproximation
 from freshopt.formulations.presolve import Presolved
 from freshopt.formulations.record import Record
+from freshopt.formulations.structure import miss_rows
 from freshopt.formulations.terms import linear, weighted
 
 #: No model is built in less than this for each item, and its first steps cannot be cut short.
@@ -36,7 +39,8 @@ class Formulation:
     Building raises ``TimeoutError`` if it is not done by ``deadline``, a ``time.monotonic()``.
 
     Attributes:
-        limits: the constraints that state each limit, by its name.
+        problem: the problem that the model states now. ``presolved`` has the one it was built for.
+        limits: the component that states each restriction and row, by its place among the parts.
         record: what the model was as built, if it is for a user to add to.
     """
 
@@ -58,9 +62,8 @@ class Formulation:
             for n in self.each_item():
                 m.y[n] = 1 - m.miss[n]
             self.limits = parts.add_constraints(self)
-            cost = self.item_costs() + parts.charges(self) + parts.spill_cost(self)
             # Adding to a named expression takes it apart. One level down, ours stays in one piece.
-            self.own.cost = pyo.Expression(expr=cost + presolved.left_out_cost)
+            self.own.cost = pyo.Expression(expr=self.total_cost())
             m.cost = pyo.Expression(expr=SumExpression([self.own.cost]))
             m.objective = pyo.Objective(expr=m.cost)
             if not presolved.reduced:
@@ -70,6 +73,11 @@ class Formulation:
     def build(self) -> None:
         """Add the decisions and ``miss``; and ``copies`` if the caches are counted."""
         raise NotImplementedError
+
+    def total_cost(self) -> Any:
+        """The problem's cost, with that of the items that are left out."""
+        cost = self.item_costs() + parts.charges(self) + parts.spill_cost(self)
+        return cost + self.presolved.left_out_cost
 
     def item_costs(self) -> Any:
         """Σ_n f_n: the fetch terms, and the age terms that the lines hold up."""
@@ -81,14 +89,26 @@ class Formulation:
         """The policy that the variables' values describe."""
         raise NotImplementedError
 
-    def refine(self, tolerance: float) -> bool:
+    def restate(self, problem: Problem) -> None:
+        """Take the model for ``problem``, which is its own less the limits that a user removed."""
+        built, left_out = self.presolved.problem.form, self.presolved.place < 0
+        freed = left_out & (problem.form.least_miss < built.least_miss)
+        if freed.any() and miss_rows(problem.form):
+            raise InputError(
+                "A limit on hit ratios or age was taken out of a model that was made with keep. "
+                "Items that the model lacks could now help to meet the limit on origin rate. "
+                "Formulate the problem without that limit."
+            )
+        self.problem = problem
+
+    def refine(self, tolerance: float, deadline: float = math.inf) -> bool:
         """Add lines where the variables' values understate the cost. False if none is new."""
-        return self.outer is not None and self.outer.refine(tolerance)
+        return self.outer is not None and self.outer.refine(tolerance, deadline)
 
     def match(self, policy: Policy) -> None:
         """Set what follows from the decisions to exactly what ``policy``, made of them, implies."""
         if self.outer is not None:
-            self.outer.match(policy.miss_ratio)
+            self.outer.match(policy.made_for(self.problem.items).miss_ratio)
 
     def load(self, policy: Policy) -> None:
         """Set the variables that are not fixed to any policy, in a model that merges no items."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from freshopt.core.form import Form
 from freshopt.core.validate import Bools, Floats, Ints
-from freshopt.formulations.presolve import Presolved
 from freshopt.formulations.structure import miss_rows, rewards_copies
 
 
@@ -39,9 +38,9 @@ class CacheSets(NamedTuple):
         return held.reshape(-1, width) @ (1 << np.arange(width))
 
 
-def list_sets(presolved: Presolved, shares: Floats) -> CacheSets:
+def list_sets(form: Form, shares: Floats, reduced: bool) -> CacheSets:
     """The sets that keep each item's restrictions at a finite cost, less those dominated."""
-    form, width = presolved.form, shares.shape[1]
+    width = shares.shape[1]
     every = np.arange(2**width)[:, None] >> np.arange(width) & 1 == 1
     hit = shares @ every.T
     miss = np.where(hit > 0, np.minimum(shares @ ~every.T, 1.0), 1.0)
@@ -51,7 +50,7 @@ def list_sets(presolved: Presolved, shares: Floats) -> CacheSets:
     for part in form.copy_ranges:
         held = every.sum(axis=1) if part.caches is None else every @ part.caches.astype(float)
         allowed[part.items] &= (part.least <= held) & (held <= part.most)
-    if presolved.reduced:
+    if reduced:
         allowed &= ~_dominated(form, every, np.where(allowed, cost, np.inf))
     stuck = np.count_nonzero(allowed, axis=1) == 0
     allowed[stuck, 0] = True

@@ -8,17 +8,24 @@ s[n,k] is the cache's share, of this item's requests where demand differs by cac
 made linear in one of two ways.
 """
 
+import math
+import time
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 
 from freshopt.core.policy import Policy
-from freshopt.core.validate import Floats
+from freshopt.core.problem import Problem
+from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.formulations.base import Formulation
-from freshopt.formulations.cache_sets import list_sets
+from freshopt.formulations.cache_sets import CacheSets, list_sets
 from freshopt.formulations.outer_approximation import OuterApproximation
 from freshopt.formulations.terms import assign, linear, values
+
+#: No weight is declared in less time, and Pyomo declares them all in one step.
+_SECONDS_A_WEIGHT = 1e-6
 
 
 class _GivenSplit(Formulation):
@@ -29,6 +36,10 @@ class _GivenSplit(Formulation):
         m.share = pyo.Param(m.K, initialize=dict(enumerate(self.split.tolist())))
         own = self.presolved.form.item_shares
         return np.broadcast_to(self.split if own is None else own, (len(m.N), len(m.K)))
+
+    def policy_of(self, sets: Bools, row: Ints) -> Policy:
+        """The policy that puts item n in ``sets[row[n]]``, with the items' own shares, if any."""
+        return Policy.from_matrix(self.split, sets, row).made_for(self.problem.items)
 
     def load(self, policy: Policy) -> None:
         assign(self.model.x, policy.matrix()[self.presolved.item].astype(int))
@@ -50,7 +61,7 @@ class ByLines(_GivenSplit):
             hit = linear((share, m.x[n, k]) for k, share in enumerate(s.tolist()))
             own.miss_share[n] = m.miss[n] + hit == 1
 
-    def refine(self, tolerance: float) -> bool:
+    def refine(self, tolerance: float, deadline: float = math.inf) -> bool:
         """Below the lines' least miss share, state the age term of a placement by its caches.
 
             age[n] ≥ g(miss(S))·(1 − Σ_(k∈S) (1 − x[n,k]))
@@ -59,12 +70,14 @@ class ByLines(_GivenSplit):
         """
         m, outer = self.model, self.outer
         assert outer is not None
-        added, shares = outer.refine(tolerance), self.shares[outer.ages]
+        added, shares = outer.refine(tolerance, deadline), self.shares[outer.ages]
         held = values(m.x).reshape(self.shares.shape)[outer.ages] > 0.5
         miss = np.minimum((shares * ~held).sum(axis=1), 1.0)
         ages = outer.curve(miss) / outer.unit
         short = (ages - values(self.own.scaled_age)) * outer.unit * outer.count * len(miss)
         for i in np.flatnonzero((miss < outer.floor) & (short > tolerance) & (ages > 0)).tolist():
+            if time.monotonic() > deadline:
+                break
             n, caches = int(outer.item[i]), np.flatnonzero(held[i] & (shares[i] > 0))
             if (n, caches.tobytes()) not in self.cut:
                 self.cut.add((n, caches.tobytes()))
@@ -77,7 +90,7 @@ class ByLines(_GivenSplit):
 
     def policy(self) -> Policy:
         sets = values(self.model.x).reshape(-1, len(self.split)) > 0.5
-        return Policy.from_matrix(self.split, sets, self.presolved.place)
+        return self.policy_of(sets, self.presolved.place)
 
 
 class BySets(_GivenSplit):
@@ -96,12 +109,32 @@ class BySets(_GivenSplit):
     counts_merged = True
 
     def build(self) -> None:
-        m, own, presolved = self.model, self.own, self.presolved
-        self.sets = listed = list_sets(presolved, self.add_caches())
+        self.shares = self.add_caches()
+        self.model.miss = pyo.Expression(self.model.N)
+        self._add_weights(list_sets(self.presolved.form, self.shares, self.presolved.reduced))
+
+    def restate(self, problem: Problem) -> None:
+        """The sets that a restriction bars have no weights, so list them again if one has gone."""
+        before, own = self.problem, self.own
+        super().restate(problem)
+        if problem is before:
+            return
+        listed = list_sets(problem.form.take(self.presolved.item), self.shares, reduced=False)
+        if all(map(np.array_equal, listed, self.sets)):
+            return
+        for component in (own.w, own.one_set, own.holds):
+            own.del_component(component)
+        with PauseGC():
+            self._add_weights(listed)
+            own.cost.set_value(self.total_cost())
+        self.record.adopt(own.w, own.one_set, own.holds, own.cost, self.model.miss)
+
+    def _add_weights(self, listed: CacheSets) -> None:
+        m, own, presolved, self.sets = self.model, self.own, self.presolved, listed
+        self.check_time(_SECONDS_A_WEIGHT * len(listed.number))
         pairs = zip(presolved.item[listed.place].tolist(), listed.number.tolist(), strict=True)
         own.w = pyo.Var(list(pairs), domain=pyo.NonNegativeReals, initialize=0)
         own.one_set, own.holds = pyo.Constraint(m.N), pyo.Constraint(m.N, m.K)
-        m.miss = pyo.Expression(m.N)
         weights, caches = list(own.w.values()), range(len(m.K))
         numbers, misses = listed.number.tolist(), listed.miss.tolist()
         for n, count, at in zip(
@@ -138,7 +171,7 @@ class BySets(_GivenSplit):
             chosen[presolved.members] = np.repeat(self.sets.number, taken)
         else:
             chosen[presolved.item] = self.sets.numbers_of(values(self.model.x) > 0.5)
-        return Policy.from_matrix(self.split, self.sets.every, chosen)
+        return self.policy_of(self.sets.every, chosen)
 
     def match(self, policy: Policy) -> None:
         chosen = self.sets.numbers_of(policy.matrix()[self.presolved.item])

@@ -8,6 +8,8 @@ the curve. Only the cost's value and slope are used.
 """
 
 import bisect
+import math
+import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -67,8 +69,8 @@ class OuterApproximation:
             for n, low in zip(self.item.tolist(), smallest.tolist(), strict=True):
                 m.miss[n].setlb(low or own.margin)
         for at, miss in _first_points(cost, self.floor, presolved.reduced):
+            self.touch(at, miss, formulation.deadline)
             formulation.check_time()
-            self.touch(at, miss)
 
     def _add_cliffs(self, smallest: Floats) -> bool:
         """Add lines from g(0) down to 0 at the next miss share. False if some are too steep."""
@@ -83,7 +85,7 @@ class OuterApproximation:
         weights = (self.count * self.unit).tolist()
         return linear(zip(weights, self.own.scaled_age.values(), strict=True))
 
-    def touch(self, at: Ints, miss: Floats) -> bool:
+    def touch(self, at: Ints, miss: Floats, deadline: float = math.inf) -> bool:
         """Add lines that meet some items' curves at or around ``miss``. False if none is new."""
         curve, point = self.curve[at], np.clip(miss, self.floor[at], 1.0)
         if self.steps > 1:
@@ -92,14 +94,18 @@ class OuterApproximation:
             slope = (curve(point) - curve(step / self.steps)) * self.steps
         else:
             slope = curve.slope(point)
-        return self._add(at, point, curve(point), slope)
+        return self._add(at, point, curve(point), slope, deadline)
 
-    def _add(self, at: Ints, point: Floats, age: Floats, slope: Floats) -> bool:
+    def _add(
+        self, at: Ints, point: Floats, age: Floats, slope: Floats, deadline: float = math.inf
+    ) -> bool:
         size = self.unit[at] * self.usual[at]
         columns = point, 1 / self.usual[at], -slope / size, (age - slope * point) / size
         added, ages, misses = False, self.own.scaled_age, self.model.miss
         each = zip(at.tolist(), self.item[at].tolist(), np.array(columns).T.tolist(), strict=True)
         for i, n, (p, height, fall, level) in each:
+            if time.monotonic() > deadline:
+                break
             points = self.points[i]
             place = bisect.bisect_left(points, p * (1 - _SAME_POINT))
             if place == len(points) or points[place] > p * (1 + _SAME_POINT):
@@ -116,7 +122,7 @@ class OuterApproximation:
         for side in (-half, half):
             self.touch(at, miss_ratio[self.item] + side)
 
-    def refine(self, tolerance: float) -> bool:
+    def refine(self, tolerance: float, deadline: float = math.inf) -> bool:
         """Add lines until those left short cost ``tolerance`` in all. False if none is new."""
         miss = np.clip(values(self.model.miss)[self.ages], self.floor, 1.0)
         short = self.count * (self.curve(miss) - self.unit * values(self.own.scaled_age))
@@ -127,7 +133,7 @@ class OuterApproximation:
             place = bisect.bisect(points, p)
             below = points[place - 1] if place else p / 4
             neighbours[:, j] = below, points[place] if place < len(points) else 1.0
-        added = [self.touch(at, point) for point in (miss, *(miss + neighbours) / 2)]
+        added = [self.touch(at, point, deadline) for point in (miss, *(miss + neighbours) / 2)]
         return any(added)
 
     def match(self, miss_ratio: Floats) -> None:

@@ -38,10 +38,10 @@ class Sum(NamedTuple):
     constant: float = 0.0
 
 
-def add_constraints(formulation: "Formulation") -> dict[str, list[Any]]:
-    """State every restriction and row. Returns the components of each limit."""
+def add_constraints(formulation: "Formulation") -> dict[int, Any]:
+    """State every restriction and row. Returns the component of each, by its place in the form."""
     formulation.own.spill = pyo.Var(list(formulation.presolved.spills), bounds=(0, 1), initialize=0)
-    limits: dict[str, list[Any]] = {}
+    limits = {}
     for index, part in enumerate(formulation.presolved.form.parts):
         formulation.check_time()
         if isinstance(part, MissRange):
@@ -52,7 +52,7 @@ def add_constraints(formulation: "Formulation") -> dict[str, list[Any]]:
             rows = dict(_row(formulation, part, index))
         else:
             continue
-        limits.setdefault(part.limit, []).append(_add(formulation, part, index, rows))
+        limits[index] = _add(formulation, part, index, rows)
     return limits
 
 
@@ -77,6 +77,7 @@ def _miss_range(formulation: "Formulation", part: MissRange) -> Iterable[tuple[A
     m, margin = formulation.model, formulation.own.margin
     columns = np.broadcast_arrays(formulation.presolved.item[part.items], part.least, part.most)
     for n, least, most in zip(*(column.tolist() for column in columns), strict=True):
+        formulation.check_time()
         low = least + (1 - least) * margin if least > 0 else None
         high = most * (1 - margin) if most < 1 else None
         if low is not None or high is not None:
@@ -87,6 +88,7 @@ def _copy_range(formulation: "Formulation", part: CopyRange) -> Iterable[tuple[A
     m, presolved = formulation.model, formulation.presolved
     counted = (presolved.count // formulation.stands_for)[part.items].tolist()
     for n, count in zip(presolved.item[part.items].tolist(), counted, strict=True):
+        formulation.check_time()
         held = m.copies[n]
         if part.caches is not None:
             held = weighted(part.caches, [m.x[n, k] for k in m.K])
@@ -138,6 +140,7 @@ def _add(formulation: "Formulation", part: Part, index: int, rows: dict[Any, Any
         name = re.sub("[^a-zA-Z0-9]", "_", part.name)[:_NAME_LENGTH]
         formulation.own.add_component(f"limit{index + 1}_{name}", component)
     for key, row in rows.items():
+        formulation.check_time()
         one_sided = row[0] is None or row[2] is None
         # Pyomo would refuse a tuple whose ends cross, but that only makes a model infeasible.
         component[key] = row if one_sided else RangedExpression(row, strict=(False, False))

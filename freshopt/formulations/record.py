@@ -1,12 +1,12 @@
-"""What a model was as built, so that a user's additions can be told from changes to ours.
+"""What a Pyomo model was as built, so that a user's additions can be told from changes to ours.
 
 Pyomo makes a new expression for every edit, so comparing identities finds them all. Pickling and
 cloning keep identities.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from operator import is_not
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import pyomo.environ as pyo
 
@@ -14,125 +14,165 @@ from freshopt.core.errors import InputError
 
 _KINDS = (pyo.Block, pyo.Set, pyo.Param, pyo.Var, pyo.Expression, pyo.Constraint)
 _OWN_NAME = "Give your own component another name."
-_NEW_PROBLEM = "To drop or change a limit, formulate a problem without it or with the new value."
 _ADD_INSTEAD = "Leave it as it was, and add a constraint or an objective term of your own."
 
 
-class Record:
-    """A model's components, the expression of each entry, and each variable's range."""
+class _Built(NamedTuple):
+    """A component, where it was put, and what it held then."""
 
-    def __init__(self, model: Any, limits: dict[str, list[Any]]) -> None:
+    component: Any
+    block: Any
+    local_name: str
+    contents: Any
+
+    @property
+    def successor(self) -> Any:
+        """What has its name now: itself, something of the user's, or None."""
+        return self.block.component(self.local_name)
+
+
+class Record:
+    """A model's components, the expression of each entry, and each variable's range.
+
+    Args:
+        limits: the components that state limits, by their part's place in the general form.
+    """
+
+    def __init__(self, model: Any, limits: Mapping[int, Any]) -> None:
         self.model = model
         #: The problem's cost, whatever is later added to ``model.cost``.
         self.cost = model.cost.expr
-        self.limits = [rows for each in limits.values() for rows in each]
-        self.components = [
-            (part.parent_block(), part.local_name, part.name, part)
-            for part in model.component_objects(_KINDS)
-        ]
-        self.data = [(part, _data(part)) for part in self._of(pyo.Set, pyo.Param)]
-        self.entries = [
-            (part, _expressions(part))
-            for part in self._of(pyo.Expression, pyo.Constraint)
-            if part is not model.cost
-        ]
-        self.variables = [
-            (part, [variable.domain for variable in part.values()], _bounds(part))
-            for part in self._of(pyo.Var)
-        ]
+        self._limits = {
+            index: _built(rows, {key: row.expr for key, row in rows.items()})
+            for index, rows in limits.items()
+        }
+        self._others: dict[str, _Built] = {}
+        self.adopt(*(part for part in model.component_objects(_KINDS) if not self.owns(part)))
+
+    def adopt(self, *components: Any) -> None:
+        """Count some components as ours, as they are now."""
+        for component in components:
+            self._others[component.name] = _built(component, _contents(component))
 
     def owns(self, component: Any) -> bool:
         """Whether a component, or an entry of one, is one that the model was built with."""
         component = component.parent_component()
-        return any(component is part for *_, part in self.components)
+        every = (*self._others.values(), *self._limits.values())
+        return any(component is built.component for built in every)
 
     def check(self) -> None:
         """Refuse a model in which one of our components was removed, replaced or edited.
 
-        Terms may be added to ``cost``, variables fixed or bounded, and a limit restated.
+        Terms may be added to ``cost``, variables fixed or bounded, and limits removed or restated.
         """
-        for block, key, name, part in self.components:
-            if (found := block.component(key)) is None:
-                _refuse(name, "removed", self._remedy(part))
-            restated = self._is_limit(part) and found.ctype is pyo.Constraint and found.active
-            if found is not part and not restated:
+        for name, built in self._others.items():
+            if built.successor is None:
+                _refuse(name, "removed", _ADD_INSTEAD)
+            if built.successor is not built.component:
                 _refuse(name, "replaced", _OWN_NAME)
-            if not part.active:
-                _refuse(name, "deactivated", self._remedy(part))
-        for part, data in self.data:
-            if _data(part) != data:
-                _refuse(part.name, "edited", self._remedy(part))
-        for part, domains, _ in self.variables:
-            now = [variable.domain for variable in part.values()]
-            if len(now) != len(domains) or not all(map(_same_kind, now, domains)):
-                raise InputError(
-                    f"The domain of model.{part.name} was changed, but a policy needs it as it "
-                    "was. For a relaxation, formulate the problem with any number of caches."
-                )
-        for part, expressions in self.entries:
-            now = _expressions(part)
-            grown = len(now) > len(expressions) and isinstance(part, pyo.ConstraintList)  # by lines
-            rewritten = not self._is_limit(part) and any(map(is_not, now, expressions))
-            if rewritten or not (grown or len(now) == len(expressions)):
-                _refuse(part.name, "edited", self._remedy(part))
+            if not built.component.active:
+                _refuse(name, "deactivated", _ADD_INSTEAD)
+            if built.component.ctype is pyo.Var:
+                _check_domains(built)
+            elif built.component is not self.model.cost and _edited(built):
+                _refuse(name, "edited", _ADD_INSTEAD)
+        for built in self._limits.values():
+            if built.successor is not None and built.successor.ctype is not pyo.Constraint:
+                _refuse(built.local_name, "replaced", _OWN_NAME)
 
     def users_constraints(self) -> list[Any]:
         """The active constraint components that the user added."""
         every = self.model.component_objects(pyo.Constraint, active=True)
         return [rows for rows in every if not self.owns(rows)]
 
+    def changed_variables(self) -> list[Any]:
+        """Our variables that the user fixed, or gave other bounds."""
+        return [
+            variable
+            for built in self._others.values()
+            if built.component.ctype is pyo.Var
+            for variable, (_, bounds) in zip(built.component.values(), built.contents, strict=True)
+            if variable.fixed or variable.bounds != bounds
+        ]
+
+    def removed_rows(self) -> dict[int, list[int] | None]:
+        """What the user deactivated or deleted of each limit's component, by its part's place.
+
+        That is a list of the items or caches whose rows have gone, or None if all have.
+        """
+        removed: dict[int, list[int] | None] = {}
+        for index, built in self._limits.items():
+            if built.successor is None or not built.successor.active:
+                removed[index] = None
+            elif built.successor is built.component:
+                left = {key for key, _ in _active(built.component)}
+                if gone := [key for key in built.contents if key not in left]:
+                    removed[index] = gone if left else None
+        return removed
+
     def rewritten_rows(self) -> list[Any]:
         """The rows of limits that the user gave a new expression. Each is the user's constraint."""
         return [
             row
-            for part, expressions in self.entries
-            if self._is_limit(part)
-            for row, built in zip(part.values(), expressions, strict=True)
-            if row.expr is not built
+            for built in self._limits.values()
+            if built.successor is built.component
+            for key, row in _active(built.component)
+            if row.expr is not built.contents.get(key)
         ]
 
     def restated_limits(self) -> dict[str, bool]:
         """The limits that a user rewrote, by component; True where it was replaced whole."""
         names = {row.parent_component().local_name: False for row in self.rewritten_rows()}
-        for block, key, _, part in self.components:
-            if block.component(key) is not part:
-                names[key] = True
+        for built in self._limits.values():
+            successor = built.successor
+            if successor is not None and successor is not built.component and successor.active:
+                names[built.local_name] = True
         return names
 
-    def changed_variables(self) -> list[Any]:
-        """Our variables that the user fixed, or gave other bounds."""
-        return [
-            variable
-            for part, _, bounds in self.variables
-            for variable, built in zip(part.values(), bounds, strict=True)
-            if variable.fixed or variable.bounds != built
-        ]
 
-    def _of(self, *kinds: Any) -> Iterator[Any]:
-        return (part for *_, part in self.components if part.ctype in kinds)
-
-    def _is_limit(self, part: Any) -> bool:
-        return any(part is rows for rows in self.limits)
-
-    def _remedy(self, part: Any) -> str:
-        return _NEW_PROBLEM if self._is_limit(part) else _ADD_INSTEAD
+def _built(component: Any, contents: Any) -> _Built:
+    return _Built(component, component.parent_block(), component.local_name, contents)
 
 
-def _expressions(part: Any) -> list[Any]:
-    return [entry.expr for entry in part.values() if entry.active]
+def _active(component: Any) -> Iterator[tuple[Any, Any]]:
+    return ((key, entry) for key, entry in component.items() if entry.active)
 
 
-def _data(part: Any) -> Any:
-    return list(part) if part.ctype is pyo.Set else [pyo.value(entry) for entry in part.values()]
+def _contents(component: Any) -> list[Any]:
+    """A set's members, or each entry's value, expression, or domain and bounds."""
+    if component.ctype is pyo.Set:
+        return list(component)
+    if component.ctype is pyo.Param:
+        return [pyo.value(entry) for entry in component.values()]
+    if component.ctype is pyo.Var:
+        seen: dict[Any, tuple[Any, Any]] = {}  # equal ranges are one object, which saves memory
+        ranges = ((variable.domain, variable.bounds) for variable in component.values())
+        return [seen.setdefault((id(each[0]), each[1]), each) for each in ranges]
+    if component.ctype is pyo.Block:
+        return []
+    return [entry.expr for entry in component.values() if entry.active]
 
 
-def _bounds(variables: Any) -> list[tuple[Any, Any]]:
-    """Each variable's bounds. Equal ones are one object, which saves memory."""
-    seen: dict[tuple[Any, Any], tuple[Any, Any]] = {}
-    return [seen.setdefault(each := variable.bounds, each) for variable in variables.values()]
+def _edited(built: _Built) -> bool:
+    now = _contents(built.component)
+    if built.component.ctype in (pyo.Set, pyo.Param):
+        return now != built.contents
+    if isinstance(built.component, pyo.ConstraintList):  # each solve may add lines to it
+        now = now[: len(built.contents)]
+    return len(now) != len(built.contents) or any(map(is_not, now, built.contents))
 
 
-def _same_kind(domain: Any, built: Any) -> bool:
+def _check_domains(built: _Built) -> None:
+    now = [variable.domain for variable in built.component.values()]
+    before = [domain for domain, _ in built.contents]
+    if len(now) != len(before) or not all(map(_same_step, now, before)):
+        raise InputError(
+            f"The domain of model.{built.component.name} was changed, but a policy needs it as it "
+            "was. For a relaxation, formulate the problem with any number of caches."
+        )
+
+
+def _same_step(domain: Any, built: Any) -> bool:
     """Whether two domains have the same step: 1 for whole numbers, 0 for all."""
     return domain is built or (domain.get_interval() or [None])[-1] == built.get_interval()[-1]
 

@@ -8,12 +8,12 @@ These are the equations and nothing else. Presolve is in ``methods/convex/presol
 scaling in ``solvers/conic/scaling.py``.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from freshopt.core.cost import Cost
 from freshopt.core.form import Form
@@ -32,7 +32,8 @@ def relaxation(problem: Problem) -> "ConvexModel":
     rows = {row.name: row.weights(len(form)) @ miss <= row.allowed for row in form.rows}
 
     y, constraints = 1 - miss, [*ends, *rows.values()]
-    return ConvexModel(problem, y, miss, cost, cost, constraints, rows, Built(y, miss, cost, ends))
+    built = Built(y, miss, cost, ends, dict(rows))
+    return ConvexModel(problem, y, miss, cost, cost, constraints, rows, built)
 
 
 def total_cost(cost: Cost, miss: cp.Expression, weight: Floats | float = 1.0) -> cp.Expression:
@@ -71,6 +72,12 @@ class Built:
     miss: cp.Variable
     cost: cp.Expression
     ranges: list[cp.Constraint]
+    rows: dict[str, cp.Constraint]
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """All of ours."""
+        return [*self.ranges, *self.rows.values()]
 
 
 @dataclass(eq=False, repr=False)
@@ -93,6 +100,20 @@ class ConvexModel:
     rows: dict[str, cp.Constraint]
     built: Built
 
+    def restated(self, problem: Problem) -> "ConvexModel":
+        """The same variables and additions for ``problem``, which lacks some of the limits."""
+        if problem is self.problem:
+            return self
+        least, most = ranges(problem.form)
+        ends = [self.built.miss >= least, self.built.miss <= most]
+        for side, now in enumerate((least, most)):
+            if np.array_equal(now, ranges(self.problem.form)[side]):
+                ends[side] = self.built.ranges[side]  # whose dual the user may ask for
+        rows = {row.name: self.built.rows[row.name] for row in problem.form.rows}
+        model = copy.copy(self)
+        model.problem, model.built = problem, replace(self.built, ranges=ends, rows=rows)
+        return model
+
     def __getattr__(self, name: str) -> cp.Constraint | None:
         """A row by its name, as in the Pyomo model; None for a limit that is not set."""
         if "rows" in vars(self) and (name in self.rows or name in vars(self.problem.limits)):
@@ -100,12 +121,14 @@ class ConvexModel:
         raise AttributeError(f"The convex model has no {name!r}.")
 
     def __getstate__(self) -> tuple[dict[str, Any], int]:
-        return vars(self), ID_COUNTER.count
+        return vars(self), cp.Variable().id
 
     def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
-        # CVXPY tells variables apart by a number, and a new process would give these out again.
-        vars(self).update(state[0])
-        ID_COUNTER.count = max(ID_COUNTER.count, state[1])
+        """CVXPY tells variables apart by a number. Use up those that the model's may have."""
+        attributes, last_number = state
+        vars(self).update(attributes)
+        while cp.Variable().id < last_number:
+            pass
 
     def __repr__(self) -> str:
         return f"<The convex model of {str(self.problem).strip('<>')}>"

@@ -16,7 +16,7 @@ from freshopt.formulations import choose
 from freshopt.io.atomic import PathLike, replacing
 from freshopt.io.text import file_name
 from freshopt.methods.dispatch import checked_time_limit, solve
-from freshopt.methods.formulate import extra_items
+from freshopt.methods.formulate import extra_items, restate
 
 _FORMATS = (".lp", ".mps", ".nl")
 #: The most secants that are written out to make an equal split's file exact.
@@ -85,7 +85,7 @@ def _plain_copy(model: Any) -> Any:
     from freshopt.solvers import plain_model
     from freshopt.solvers.compiled import Compiled
 
-    model._freshopt.record.check()
+    restate(model._freshopt)
     copy = model.clone()
     if not plain_model.is_plain(copy):
         plain_model.make_plain(copy)
@@ -98,7 +98,8 @@ def _tighten(formulation: Any, seconds: float) -> str:
     from freshopt.methods.mip import custom, cut_loop
 
     search = Search(formulation.problem, gap=1e-7, time_limit=seconds)
-    if (policy := solve(formulation.problem, time_limit=seconds / 2).policy) is not None:
+    policy = solve(formulation.problem, time_limit=seconds / 2, check=False).policy
+    if policy is not None:
         formulation.outer.touch_around(policy.miss_ratio)
     if formulation.presolved.reduced:
         if policy is not None:

@@ -17,6 +17,7 @@ from freshopt.core.validate import Bools, shown
 from freshopt.formulations import choose
 from freshopt.formulations.presolve import FIRST_EXTRA, ModelTooLarge
 from freshopt.formulations.structure import miss_rows
+from freshopt.methods.own_model import removed_limits
 from freshopt.methods.registry import METHODS
 
 #: With ``keep``, a model has this many items more for each row on misses, for a user's additions
@@ -98,7 +99,8 @@ def extra_items(problem: Problem, seconds: float) -> int:
     form = problem.form
     if len(form) <= FIRST_EXTRA or not miss_rows(form):
         return FIRST_EXTRA
-    if (policy := solve(problem, gap=_ROUGH_GAP, time_limit=seconds).policy) is None:
+    policy = solve(problem, gap=_ROUGH_GAP, time_limit=seconds, check=False).policy
+    if policy is None:
         return FIRST_EXTRA
     return FIRST_EXTRA + 2 * int(np.count_nonzero(policy.hit_ratio[~form.cost.worth_caching]))
 
@@ -113,14 +115,41 @@ def recognise(model: Any, fast: bool) -> tuple[Problem, str, Callable[[Search], 
         from freshopt.methods.mip import custom
         from freshopt.methods.own_model import route
 
-        run = route.solve if fast else custom.solve
-        return formulation.problem, "mip", lambda search: run(search, formulation)
+        notes = [*restate(formulation), *route.objective_notes(formulation)]
+        run = partial(route.solve if fast else custom.solve, formulation=formulation)
+        return formulation.problem, "mip", partial(_run_and_note, run, notes)
     convex = sys.modules.get("freshopt.formulations.relaxation")
     if convex is not None and isinstance(model, convex.ConvexModel):
+        from freshopt.methods.convex import additions
         from freshopt.methods.convex import custom as convex_custom
 
-        return model.problem, "convex", partial(convex_custom.solve, model=model)
+        remains = additions.remains(model)
+        notes = [removed_limits.note(model.problem, remains)] if remains else []
+        model = model.restated(removed_limits.without(model.problem, remains))
+        run = partial(convex_custom.solve, model=model)
+        return model.problem, "convex", partial(_run_and_note, run, notes)
     raise InputError(
         f"solve got {shown(model)}. Give it a freshopt.Problem, such as one from read_problem, or "
         "a model from formulate."
     )
+
+
+def restate(formulation: Any) -> list[str]:
+    """Check a user's Pyomo model, and give it the problem that it now states. Returns notes."""
+    formulation.record.check()
+    built = formulation.presolved.problem
+    remains = {
+        index: None
+        if gone is None
+        else removed_limits.less_rows(built, built.form.parts[index], gone)
+        for index, gone in formulation.record.removed_rows().items()
+    }
+    formulation.restate(removed_limits.without(built, remains))
+    return [removed_limits.note(built, remains)] if remains else []
+
+
+def _run_and_note(run: Callable[[Search], None], notes: list[str], search: Search) -> None:
+    try:
+        run(search)
+    finally:
+        search.notes += notes

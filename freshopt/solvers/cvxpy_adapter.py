@@ -26,7 +26,15 @@ from freshopt.solvers.conic.program import Program
 from freshopt.solvers.conic.scaling import scaled
 from freshopt.solvers.options import unknown_option
 
-Claim = Literal["optimal", "inaccurate", "stopped", "infeasible", "unbounded", "failed"]
+Claim = Literal[
+    "optimal", "inaccurate", "timed out", "stopped", "infeasible", "unbounded", "failed"
+]
+#: The ways in which a run ends early, in words for a note.
+ENDINGS = {
+    "timed out": "ran out of time",
+    "stopped": "reached a limit that its options set",
+    "failed": "failed",
+}
 
 #: The finest tolerance that solvers of integer programs accept.
 _FINEST = 1e-9
@@ -37,7 +45,8 @@ _GROUP = {"SCIP": "scip_params", "CPLEX": "cplex_params", "MOSEK": "mosek_params
 _CLAIMS: dict[str, Claim] = {
     **dict.fromkeys(("Solved", cp.OPTIMAL), "optimal"),
     **dict.fromkeys(("AlmostSolved", cp.OPTIMAL_INACCURATE), "inaccurate"),
-    **dict.fromkeys(("MaxTime", "MaxIterations", cp.USER_LIMIT), "stopped"),
+    "MaxTime": "timed out",
+    **dict.fromkeys(("MaxIterations", cp.USER_LIMIT), "stopped"),
     **dict.fromkeys(("PrimalInfeasible", "AlmostPrimalInfeasible", cp.INFEASIBLE), "infeasible"),
     **dict.fromkeys(("DualInfeasible", "AlmostDualInfeasible", cp.UNBOUNDED), "unbounded"),
 }
@@ -119,8 +128,8 @@ def solve(
         raise
     except BaseException as error:  # a panic in Clarabel is no Exception
         answer = Answer("failed", error=" ".join(str(error).split()).rstrip(".") + ".")
-    if answer.claim in ("failed", "inaccurate") and not request.seconds:
-        answer = answer._replace(claim="stopped", error="")
+    if answer.claim in ("failed", "inaccurate", "stopped") and not request.seconds:
+        answer = answer._replace(claim="timed out", error="")
     with np.errstate(all="ignore"):
         x = None if answer.x is None else answer.x * units.column
         duals = None if answer.duals is None else answer.duals * units.objective / units.row
@@ -170,7 +179,7 @@ def _clarabel(program: Program, request: Request) -> Answer:
 
 
 def _through_cvxpy(program: Program, request: Request, whole: Any, start: Floats | None) -> Answer:
-    x, variables = 0, []
+    x, variables = cp.Constant(0), []
     for integer in np.unique(whole).tolist():
         variables.append(cp.Variable(np.count_nonzero(whole == integer), integer=integer))
         x += sparse.eye_array(len(whole), format="csc")[:, whole == integer] @ variables[-1]
@@ -194,15 +203,25 @@ def _through_cvxpy(program: Program, request: Request, whole: Any, start: Floats
             ) from None
         warm = start is not None
         found = chain.solve_via_data(model, data, warm, request.verbose, _options(request))
+        claim = _scip_claim(found["scip_status"]) if request.solver == "SCIP" else None
+        if claim is not None and "primal" not in found:
+            return Answer(claim)
         try:
             model.unpack_results(found, chain, inverse)
         except cp.SolverError:
-            return Answer("failed")
-    closed = request.solver == "SCIP" and found["scip_status"] == "gaplimit"
-    return Answer(
-        "optimal" if closed else _CLAIMS.get(model.status, "failed"),
-        cp.Expression.cast_to_const(x).value,
-    )
+            return Answer(claim or "failed")
+    return Answer(claim or _CLAIMS.get(model.status, "failed"), x.value)
+
+
+def _scip_claim(status: str) -> Claim | None:
+    """Why SCIP stopped early, if it did. CVXPY calls each of these inaccurate, or a failure."""
+    if status == "userinterrupt":
+        raise KeyboardInterrupt
+    if status == "gaplimit":
+        return "optimal"
+    if status == "timelimit":
+        return "timed out"
+    return "stopped" if status.endswith("limit") else None
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from support import AGEINGS, brute_force, item_cost, random_items, random_split,
 
 import freshopt as fo
 from freshopt.core.parts import Charge, CopyRange, MissRange, Row
+from freshopt.methods import dispatch
 from freshopt.methods.mip import custom
 from freshopt.methods.own_model.additions import Additions
 
@@ -194,3 +195,25 @@ def test_the_bound_covers_items_left_out_that_an_origin_limit_could_use(method, 
     assert solution.lower_bound <= brute_force(problem) < 3
     assert pyo.value(model.objective) == pytest.approx(10.5)
     assert "keep" in solution.notes[0]
+
+
+def test_a_users_model_is_checked_once(monkeypatch, tmp_path):
+    checked = []
+    monkeypatch.setattr(dispatch, "confirmed", lambda found: checked.append(found) or found)
+    monkeypatch.setattr("freshopt.methods.formulate._SPARE_ITEMS", 0)
+    monkeypatch.setattr("freshopt.methods.formulate.FIRST_EXTRA", 1)
+    problem = replace(GIVEN, caches=fo.Caches(count=2), limits=fo.Limits(origin_rate=4))
+    model = fo.formulate(problem, keep=[39])
+    fo.export(model, tmp_path / "model.lp", time_limit=0.5)
+    assert not checked
+    solution = fo.solve(fo.formulate(GIVEN))
+    assert checked == [solution]
+
+
+def test_no_line_is_added_after_the_deadline():
+    model = fo.formulate(replace(GIVEN, caches=fo.Caches()))
+    for miss in model.miss.values():
+        miss.value = 0.123
+    rows = model.nconstraints()
+    assert (model._freshopt.refine(0.0, deadline=-math.inf), model.nconstraints()) == (False, rows)
+    assert model._freshopt.refine(0.0)

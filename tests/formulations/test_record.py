@@ -41,17 +41,16 @@ def test_a_copy_is_a_model_of_its_own(kind, copy):
     assert (capped.status, capped.cost > first.cost) == ("optimal", True)
     assert pyo.value(model.y[0]) > 0.05 >= pyo.value(other.y[0]) - 1e-9
     other.mean_age.deactivate()
-    with pytest.raises(fo.InputError, match=r"model\.mean_age was deactivated"):
-        fo.solve(other)
+    assert fo.solve(other).problem.limits.mean_age is None
+    assert fo.solve(model).problem is SPLITS[kind]
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda m: setattr(m, "storage", pyo.Var()), "storage was replaced"),
-        (lambda m: m.del_component("origin_rate"), "origin_rate was removed"),
-        (lambda m: m.capacity.__delitem__(1), "capacity was edited"),
-        (lambda m: m.capacity[1].deactivate(), "capacity was edited"),
+        (lambda m: m.del_component("copies"), "copies was removed"),
+        (lambda m: m.freshopt_internal.holds[1, 1].deactivate(), "holds was edited"),
         (lambda m: m.y[2].set_value(m.x[2, 0]), "y was edited"),
         (lambda m: m.N.add(9), "N was edited"),
         (lambda m: m.freshopt_internal.deactivate(), "internal was deactivated"),
@@ -71,7 +70,7 @@ def test_a_limits_row_may_be_made_tighter(kind):
     rewritten, added = fo.formulate(SPLITS[kind]), fo.formulate(SPLITS[kind])
     rewritten.storage.set_value(sum(rewritten.copies.values()) <= 2)
     added.less = pyo.Constraint(expr=sum(added.copies.values()) <= 2)
-    solution = fo.solve(rewritten)
+    solution = fo.solve(rewritten, check=False)
     assert (solution.status, solution.occupancy, list(solution.notes)) == ("optimal", 2, [])
     assert solution.cost == pytest.approx(fo.solve(added).cost, rel=1e-4)
 

@@ -186,7 +186,51 @@ def test_a_time_limit_is_no_failure():
     request = cvxpy_adapter.Request("SCIP", time.monotonic())
     compiled = custom.Answers(model).compiled(model.constraints[2:])
     size = np.ones(len(compiled.program.cost))
-    assert cvxpy_adapter.solve(compiled.program, size, request).claim == "stopped"
+    assert cvxpy_adapter.solve(compiled.program, size, request).claim == "timed out"
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"limits/time": 0}, "ran out of time"), ({"limits/nodes": 0}, "a limit")],
+)
+def test_scip_that_stops_at_its_own_limit_is_reported_as_that(options, words):
+    pytest.importorskip("pyscipopt")
+    model, _, right = with_switches(1)
+    for stated, optimum in (model, right), (PROBLEM, cost_at(FREE)):
+        solution = fo.solve(stated, solver="scip", solver_options=options)
+        assert_proven(solution, optimum)
+        assert words in solution.notes[0]
+
+
+def crossed_by(amount):
+    return lambda m: [m.y[0] >= 0.4 + amount, m.y[0] <= 0.4]
+
+
+def crossed_parameters(m):
+    pytest.importorskip("cvxpy", "1.9", "a parameter as a bound needs CVXPY 1.9")
+    variable = cp.Variable(bounds=[low := cp.Parameter(value=0.0), 1])
+    low.value = 2.0
+    return [m.y[0] <= variable]
+
+
+@pytest.mark.parametrize("solver", [None, "scs"])
+@pytest.mark.parametrize(
+    "crossed",
+    [
+        crossed_by(0.2),
+        crossed_by(1e-9),
+        crossed_parameters,
+        lambda m: [m.miss[1] >= 1.5],
+        lambda m: [m.y[0] <= cp.Variable(integer=True, bounds=[0.2, 0.8])],
+        lambda m: [m.y[0] <= (on := cp.Variable(boolean=True)), on >= 1, on <= 0],
+        lambda m: [(unused := cp.Variable()) >= 1e-20, unused <= 0],
+    ],
+)
+def test_crossed_bounds_are_infeasible_even_from_a_start(crossed, solver):
+    fo.solve(model := build())
+    model.miss.value = np.full(6, 0.6)
+    model.constraints += crossed(model)
+    assert fo.solve(model, solver=solver).status == "infeasible"
 
 
 @pytest.mark.parametrize(
@@ -260,8 +304,6 @@ def add(constraint):
         (lambda m: setattr(m, "cost", m.cost + m.y[0]), "model.cost was changed"),
         (lambda m: setattr(m, "y", cp.Variable(6)), "model.y was replaced"),
         (lambda m: setattr(m, "cap", m.y <= 0.5), "model.cap has a constraint"),
-        (lambda m: m.constraints.pop(), "origin_rate was removed"),
-        (lambda m: m.constraints.pop(0), "hit ratios was removed"),
     ],
 )
 def test_what_cannot_be_honoured_is_refused_by_name(change, message):

@@ -1,6 +1,7 @@
 """Models that a user adds to."""
 
 import itertools
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -88,11 +89,35 @@ def test_a_nonlinear_term_needs_a_solver_that_takes_one():
     assert solution.extra_cost == pytest.approx(0.01 * solution.policy.copies[0] ** 2)
 
 
-def test_dropping_one_of_our_constraints_is_refused():
-    model = fo.formulate(GIVEN)
-    model.capacity.deactivate()
-    with pytest.raises(fo.InputError, match=r"model\.capacity"):
-        fo.solve(model)
+ELEVEN = np.array([[9, 8, 7, 1, 1, 1, 1, 1, 1, 1, 1], [1, 1, 1, 5, 5, 5, 5, 5, 5, 5, 5]], float)
+
+
+@pytest.mark.parametrize("method", ["auto", "mip"])
+@pytest.mark.parametrize("solved_before", [False, True])
+def test_additions_on_hit_ratios_use_each_items_own_shares(method, solved_before):
+    problem = fo.Problem(fo.Items.by_cache(ELEVEN, 4.0), 1, 1)
+    charged, capped = fo.formulate(problem), fo.formulate(problem)
+    charged.objective.expr += 10 * charged.y[0]
+    if solved_before:
+        fo.solve(charged), fo.solve(capped)
+    capped.cap = pyo.Constraint(expr=capped.y[0] <= 0.6)
+    for model, right in (charged, 46.99862637362638), (capped, 41.07692307692308):
+        solution = fo.solve(model, method=method)
+        assert solution.cost == pytest.approx(right)
+        assert solution.lower_bound <= right * (1 + 1e-12)
+        assert pyo.value(model.y[0]) == pytest.approx(solution.policy.hit_ratio[0])
+
+
+def test_an_objective_without_our_cost_is_told_what_stays_barred():
+    problem = fo.Problem(fo.Items([10.0], 1.0), caches=fo.Caches([0.5, 0.5]))
+    barred, free = fo.formulate(problem), fo.formulate(replace(problem, age_cost=0))
+    assert not fo.solve(barred, check=False).notes
+    for model in (barred, free):
+        model.objective.expr = 1 + 10 * model.miss[0]
+    solution = fo.solve(barred)
+    assert (solution.cost, "age_cost=0" in solution.notes[0]) == (pytest.approx(6), True)
+    solution = fo.solve(free, check=False)
+    assert (solution.cost, solution.notes) == (pytest.approx(1), ())
 
 
 @pytest.mark.parametrize("scale", [1, 1e-9, 1e9])

@@ -1,6 +1,7 @@
 """From a solver's point to a policy that keeps every constraint, priced by the user's objective."""
 
 import math
+import time
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -47,7 +48,7 @@ class Answers:
 
     def compiled(self, theirs: list[cp.Constraint]) -> Compiled:
         """The conic program with these of the user's constraints, and all of ours."""
-        ours = [*self.model.built.ranges, *self.model.rows.values()]
+        ours = self.model.built.constraints
         return Compiled(cp.Problem(cp.Minimize(self.objective), ours + theirs))
 
     def best(self, bound: float) -> Checked | None:
@@ -55,14 +56,17 @@ class Answers:
         honest = (answer for answer in self.checked if answer.cost + answer.slack >= bound)
         return min(honest, key=lambda answer: answer.cost, default=None)
 
-    def offer(self, compiled: Compiled, x: Floats, size: Floats, bound: float) -> None:
+    def offer(
+        self, compiled: Compiled, x: Floats, size: Floats, bound: float, deadline: float
+    ) -> None:
         """Check versions of a point of the program, none of which should cost under ``bound``."""
         program, form = compiled.program, self.model.problem.form
         value = program.value(x)
         for noise, miss in rounding.tidied(form, x[compiled.columns(self.miss)]):
             compiled.load(np.clip(np.where(np.abs(x) <= noise * size, 0.0, x), *program.box))
             answer = self.check(miss, bound)
-            if answer is not None and answer.cost <= value + _TIDY * abs(value):
+            late = time.monotonic() > deadline
+            if answer is not None and (late or answer.cost <= value + _TIDY * abs(value)):
                 return
 
     def check(self, miss: Floats, bound: float = -math.inf) -> Checked | None:
@@ -77,7 +81,7 @@ class Answers:
     @np.errstate(all="ignore")
     def _judge(self, policy: Policy, bound: float) -> Checked | str:
         """The policy as an answer, or why it is none."""
-        self.miss.save_value(np.array(policy.miss_ratio))
+        self.miss.value = np.array(policy.miss_ratio)
         evaluation = evaluate(self.model.problem, policy)
         if evaluation.broken:
             return str(evaluation.broken[0])

@@ -12,7 +12,7 @@ from freshopt.core.errors import InputError
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats
 from freshopt.formulations.relaxation import ConvexModel, ranges
-from freshopt.methods.convex import presolve
+from freshopt.methods.convex import additions, presolve
 from freshopt.methods.convex.answers import Answers
 from freshopt.methods.convex.tree import Tree, rounds
 from freshopt.solvers import cvxpy_adapter, installed
@@ -42,7 +42,7 @@ def solve(search: Search, model: ConvexModel) -> None:
         if len(compiled.integers):
             _with_integers(tree, request, compiled.spread(start)[compiled.integers])
         else:
-            if request.solver != "CLARABEL":
+            if request.solver != "CLARABEL" and request.seconds:
                 _ask(tree, request, tree.guesses[0])
             tree.explore()
     finally:
@@ -83,9 +83,8 @@ def _ask(tree: Tree, request: Request, size: Floats, start: Floats | None = None
         if len(compiled.integers):
             tree.try_integers(answer.x[compiled.integers])
         else:
-            tree.answers.offer(compiled, answer.x, size, tree.bound)
-    if answer.claim in ("stopped", "failed"):
-        what = "reached its limit" if answer.claim == "stopped" else "failed"
+            tree.answers.offer(compiled, answer.x, size, tree.bound, request.deadline)
+    if what := cvxpy_adapter.ENDINGS.get(answer.claim):
         tree.search.notes.append(
             f"Solver {request.solver} {what}, and Clarabel went on. {answer.error}".strip()
         )
@@ -128,17 +127,16 @@ def _record(tree: Tree) -> None:
     """Tell the search, and leave the model's variables and constraints with their values."""
     search, answers, compiled, root = tree.search, tree.answers, tree.compiled, tree.root
     model, best, prices = answers.model, answers.best(tree.bound), None
-    for constraint in (*model.built.ranges, *model.rows.values(), *answers.theirs.values()):
-        for dual in constraint.dual_variables:
-            dual.save_value(None)
+    for constraint in (*model.built.constraints, *answers.theirs.values()):
+        additions.forget_duals(constraint)
     if best is not None:
         search.offer(best.policy, best.extra)
         proven = tree.closes(tree.bound, max(search.target_gap, 1e-6))
         if root is not None and root.x is not None and proven and not len(compiled.integers):
             compiled.load(root.x, root.duals)
-            prices = {name: _price(row) for name, row in model.rows.items()}
+            prices = {name: _price(row) for name, row in model.built.rows.items()}
     for variable in answers.variables:
-        variable.save_value(None if best is None else best.values[variable])
+        compiled.assign(variable, None if best is None else best.values[variable])
     search.prove(min(tree.bound, search.cost), "solver", prices)
 
 
@@ -172,8 +170,8 @@ def _say_why(tree: Tree) -> None:
         raise InputError("The model is unbounded. Bound the variables that you added.")
     if tree.root and tree.root.error:
         search.notes.append(f"Clarabel failed: {tree.root.error}")
-    elif claim == "stopped" and tree.request.options:
-        search.notes.append("Clarabel reached a limit on its iterations or its time.")
+    elif claim in ("stopped", "timed out") and tree.request.options:
+        search.notes.append(f"Clarabel {cvxpy_adapter.ENDINGS[claim]}.")
     elif claim == "infeasible":
         search.notes.append("Clarabel calls the model infeasible, but its duals do not prove that.")
     else:

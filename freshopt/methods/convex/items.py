@@ -14,6 +14,7 @@ from scipy import sparse
 
 from freshopt.core.cost import Cost
 from freshopt.core.distinct import distinct_rows
+from freshopt.core.parts import Row
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.formulations.relaxation import ranges, total_cost
@@ -57,7 +58,7 @@ class PricedItems:
         form = search.problem.form
         self.search, self.cost, (self.low, self.high) = search, form.cost, ranges(form)
         self.request = replace(Request.of(search), tolerance=1e-8)
-        each = [sparse.csr_array(row.weights(len(form))[None]) for row in form.rows]
+        each = [_as_matrix(row, len(form)) for row in form.rows]
         #: The weight of each item in each row.
         self.weights = sparse.vstack([sparse.csr_array((0, len(form))), *each], format="csr")
         self._burden = self.weights.sum(axis=0)
@@ -114,12 +115,11 @@ class PricedItems:
         compiled = Compiled(cp.Problem(cp.Minimize(total_cost(cost, miss, 1 / cost(size)))))
         program, known = compiled.program, compiled.spread({miss: size})
         answer = cvxpy_adapter.solve(program, guessed_sizes(program, known, floor), self.request)
-        if answer.x is not None:
-            return answer.x[compiled.columns(miss)]
-        if self.search.remaining:
-            failure = f"Solver {self.request.solver} gave no answer for some items. {answer.error}"
+        if self.search.remaining and (answer.x is None or answer.claim == "timed out"):
+            what = cvxpy_adapter.ENDINGS.get(answer.claim, "gave no answer")
+            failure = f"Solver {self.request.solver} {what} on some items. {answer.error}"
             self.search.notes.append(failure.strip())
-        return size
+        return size if answer.x is None else answer.x[compiled.columns(miss)]
 
     @np.errstate(all="ignore")
     def _polished(self, cost: Cost, items: Ints, miss: Floats) -> tuple[Floats, Bools]:
@@ -135,3 +135,11 @@ class PricedItems:
             if settled.all():
                 break
         return miss, settled
+
+
+def _as_matrix(row: Row, item_count: int) -> sparse.csr_array:
+    """A row's weights as a matrix of one line, in time that depends only on its own items."""
+    items = np.arange(item_count) if isinstance(row.items, slice) else row.items
+    matrix = sparse.csr_array((row.weight, items, [0, len(items)]), (1, item_count), float, True)
+    matrix.eliminate_zeros()
+    return matrix

@@ -57,8 +57,9 @@ def _direction(items: PricedItems, point: Point, excess: Floats) -> Floats:
         unit = scale[curved]
         system = hessian[np.ix_(curved, curved)] / unit / unit[:, None] + _RIDGE * np.eye(len(unit))
         direction[curved] = np.linalg.solve(system, excess[curved] / unit) / unit
-        if not (blocked := (point.prices == 0) & (direction < 0)).any():
-            return direction
+        blocked = (point.prices == 0) & (direction < 0)
+        if not (blocked.any() and items.search.remaining):
+            return np.where(blocked, 0.0, direction)
         free &= ~blocked
 
 

@@ -18,13 +18,14 @@ def within_limits(form: Form, miss: Floats) -> Floats:
     low, high = ranges(form)
     miss = np.clip(miss, low, high)
     for row in form.rows:
-        weight = row.weights(len(form))
-        best = np.where(weight > 0, low, np.where(weight < 0, high, miss))
-        for movable in (miss < 1, True):  # an item that is not cached stays so if it can
-            way = np.where(movable, best - miss, 0.0)
-            excess, spare = (weight * miss).sum() - row.allowed, -(weight * way).sum()
+        weight, own, least, most = row.weight, miss[row.items], low[row.items], high[row.items]
+        best = np.where(weight > 0, least, np.where(weight < 0, most, own))
+        for movable in (own < 1, True):  # an item that is not cached stays so if it can
+            way = np.where(movable, best - own, 0.0)
+            excess, spare = (weight * own).sum() - row.allowed, -(weight * way).sum()
             if excess > (row.room[0] - row.allowed) / 2 and spare > 0:
-                miss = np.clip(miss + way * min(excess / spare, 1.0), low, high)
+                own = np.clip(own + way * min(excess / spare, 1.0), least, most)
+        miss[row.items] = own
     return miss
 
 

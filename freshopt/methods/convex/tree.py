@@ -43,6 +43,9 @@ class Round(NamedTuple):
 
 def rounds(program: Program, guesses: list[Floats], request: Request) -> Iterator[Round]:
     """Solve from each guess at the variables' sizes, and then again at those of the answer."""
+    if program.has_crossed_bounds:
+        yield Round("infeasible", math.inf, None, None, guesses[0])
+        return
     for size in guesses:
         for step, tolerance in _ROUNDS:
             if not request.seconds:
@@ -50,11 +53,12 @@ def rounds(program: Program, guesses: list[Floats], request: Request) -> Iterato
             asked = replace(request, step=step, tolerance=tolerance)
             claim, x, duals, error = cvxpy_adapter.solve(program, size, asked)
             bound = -math.inf
-            if duals is not None and claim != "optimal" and shows_infeasible(program, duals, size):
+            ray = None if claim == "optimal" else duals
+            if ray is not None and shows_infeasible(program, ray, size, request.deadline):
                 yield Round(claim, math.inf, None, None, size)
                 return
             if duals is not None and x is not None:
-                bound, duals = lower_bound(program, duals, x)
+                bound, duals = lower_bound(program, duals, x, request.deadline)
             yield Round(claim, bound, x, duals, size, error)
             if x is None:
                 break
@@ -123,7 +127,7 @@ class Tree:
                 continue
             found.x[compiled.integers] = np.clip(found.x[compiled.integers], low, high)
             if leaf:
-                self.answers.offer(compiled, found.x, found.size, best.bound)
+                self.answers.offer(compiled, found.x, found.size, best.bound, self.request.deadline)
             # If the first round was only just enough, one more sharpens the duals.
             if self.closes(best.bound, None if count or len(low) else 1e-9):
                 break
@@ -143,7 +147,7 @@ class Tree:
     def _dive(self, values: Floats, low: Floats, high: Floats) -> None:
         """Look for an answer: round the integers nearest to whole, solve for the rest, repeat."""
         count = math.ceil(np.count_nonzero(low < high) / 2)
-        while True:
+        while self.search.remaining:
             whole = np.clip(np.round(values), low, high)
             fraction = np.where(low < high, np.abs(values - whole), np.inf)
             if (fraction[low < high] <= _WHOLE).all() or count == 0:

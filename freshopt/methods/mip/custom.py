@@ -32,7 +32,6 @@ def solve(search: Search, formulation: Formulation, start: Policy | None = None)
     The solver starts from their values, and from ``start``, wherever those are allowed.
     """
     model = formulation.model
-    formulation.record.check()
     if plain_model.is_plain(model):
         _solve_plain(search, formulation, start)
         return
@@ -182,10 +181,11 @@ class _CustomLoop(CutLoop):
 
     def conflicting(self) -> list[str]:
         """Constraints that cannot all hold. Each is left out in turn, for good if needless."""
-        suspects = [
-            *self.formulation.limits.items(),
-            *((rows.name, [rows]) for rows in self.theirs),
-        ]
+        parts, limits = self.formulation.presolved.form.parts, dict[str, list[Any]]()
+        for index, rows in self.formulation.limits.items():
+            if rows.active and rows.parent_block() is not None:
+                limits.setdefault(parts[index].limit, []).append(rows)
+        suspects = [*limits.items(), *((rows.name, [rows]) for rows in self.theirs)]
         if self.compiled.nonlinear:
             return [name for name, _ in suspects]
         program = self.compiled.program()
@@ -193,6 +193,9 @@ class _CustomLoop(CutLoop):
         owner = np.array([id(row.parent_component()) for row in self.compiled.rows])
         needed = []
         for name, components in suspects:
+            if not self.search.remaining:
+                needed.append(name)
+                continue
             if not (theirs := np.isin(owner, list(map(id, components)))).any():
                 continue
             low = np.where(theirs, -np.inf, program.row_lower)

@@ -106,6 +106,8 @@ def _sides(rows: Any) -> Iterator[_Stated]:
 def _ranges(variables: list[Any]) -> Iterator[_Stated]:
     for variable in variables:
         low, high = variable.bounds
+        if _end(low, -1) > _end(high, 1):
+            raise ValueError(f"the bounds of {variable.name} cross")
         if variable.fixed:
             value = float(variable.value)
             if value not in variable.domain or not _end(low, -1) <= value <= _end(high, 1):

@@ -22,6 +22,7 @@ from freshopt.methods.mip import custom
 from freshopt.methods.mip.recheck import TOLERANCE, holds, value_of
 from freshopt.methods.own_model.additions import PREFIX, Additions
 from freshopt.methods.registry import applicable
+from freshopt.solvers import plain_model
 from freshopt.solvers.compiled import the_objective
 
 #: Up to this many items times caches, the solver may close a gap that the fast methods leave, and
@@ -31,12 +32,14 @@ _SOLVER_SIZE = 20_000
 _START_GAP, _START_TIME = 1e-4, 0.2
 #: Adding a constant to a bound rounds it by less than this part of the constant.
 _LAST_DIGITS = 2.0**-50
+#: A solution's bound was rounded up to its cost if it lay within half this fraction of it.
+_ROUNDED_UP = 2e-13
 
 
 def solve(search: Search, formulation: Formulation) -> None:
     """Solve the model as it stands, and leave the best point in its variables."""
     with PauseGC():  # each of its passes would go over the whole model
-        formulation.record.check()
+        plain_model.check_components(formulation.model)
         # A restated limit may be looser than the one that the fast methods would keep.
         route = None if formulation.record.restated_limits() else _Route(search, formulation)
     if route is None:
@@ -48,9 +51,27 @@ def solve(search: Search, formulation: Formulation) -> None:
             route.solve_whole()
         else:
             start = route.solve(max(search.target_gap, _START_GAP), _START_TIME)
-    if not (route.additions.complete and search.finished) or route.unexplained:
+    if not (route.additions.complete and search.finished) or (
+        route.unexplained and search.remaining
+    ):
         search.method = "mip"
         custom.solve(search, formulation, start)
+
+
+def objective_notes(formulation: Formulation) -> list[str]:
+    """Say what our cost still rules out, if the user's objective no longer has it."""
+    problem, waiting = formulation.problem, [the_objective(formulation.model).expr]
+    if problem.caches.count is None or not problem.form.cost.must_miss.any():
+        return []
+    while waiting:
+        if (node := waiting.pop()) is formulation.own.cost:
+            return []
+        waiting += reversed(getattr(node, "args", ()))
+    return [
+        "model.objective does not include model.cost, but the model still has only the placements "
+        "at which that cost is finite: some requests must miss for each item that changes. The "
+        "bound is for those placements. To allow all of them, formulate with age_cost=0."
+    ]
 
 
 class _Route:
@@ -98,7 +119,7 @@ class _Route:
     def offer(self, policy: Policy) -> None:
         """Put a policy into the variables, and keep it there if it is allowed and the best yet."""
         search, formulation = self.search, self.formulation
-        kept = search.policy
+        kept, policy = search.policy, policy.made_for(search.problem.items)
         try:
             formulation.load(policy)
             if self._keeps_additions(policy) and math.isfinite(extra := value_of(self.extra)):
@@ -116,7 +137,9 @@ class _Route:
                 n, k = variable.index()
                 value = float(k in policy.caches_of(n))
             low, high = (variable.value,) * 2 if variable.fixed else variable.bounds
-            if abs(np.clip(value, low, high) - value) > TOLERANCE * value:
+            if low is not None and value * (1 + TOLERANCE) < low:
+                return False
+            if high is not None and value * (1 - TOLERANCE) > high:
                 return False
 
         def rough(variable: Any) -> bool:
@@ -136,7 +159,7 @@ class _Route:
                 search.report()
 
         seconds = max(part * search.remaining, 1e-3)
-        return dispatch.solve(problem, gap=gap, time_limit=seconds, progress=watch)
+        return dispatch.solve(problem, gap=gap, time_limit=seconds, progress=watch, check=False)
 
     def _prove(self, found: Solution) -> None:
         """Record the bound. Its prices and its tree are for another problem than the user's."""
@@ -145,6 +168,8 @@ class _Route:
         if found.lower_bound is not None:
             self.bound = found.lower_bound
         bound = self.bound + constant - _LAST_DIGITS * abs(constant)
+        if constant and math.isfinite(bound):  # which may cancel all but what was rounded
+            bound -= _ROUNDED_UP * abs(self.bound)
         if search.contradicts(bound):
             return
         search.method = found.method

@@ -10,6 +10,7 @@ variable whose r is not is charged the worst value in its range, and if it has n
 bound. With no cost, the same sum above 0 shows that no point is feasible (Farkas's lemma).
 """
 
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from freshopt.core.validate import Floats
-from freshopt.solvers.conic.program import MOST_LAYERS, ROUNDING, Program
+from freshopt.solvers.conic.program import CLEARLY, MOST_LAYERS, ROUNDING, Program
 
 #: Newton's method needs two steps, and one more each time that some duals fall to 0.
 _MOST_STEPS = 10
@@ -27,8 +28,6 @@ _MOST_STEPS = 10
 _DENSE = 30
 #: Keeps the normal equations regular where variables depend on one another.
 _RIDGE = 1e-14
-#: What the sum that shows infeasibility must exceed, beside its terms: ten times limits' tolerance.
-_CLEARLY = 1e-11
 #: An end of a range that is this many times a variable's size is as bad as none.
 _FAR = 1e3
 #: A bound this near to the answer's value, relatively, is not worth another step.
@@ -43,10 +42,10 @@ class Proven(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def lower_bound(program: Program, duals: Floats, x: Floats) -> Proven:
+def lower_bound(program: Program, duals: Floats, x: Floats, deadline: float) -> Proven:
     """The best bound from duals near these. ``x`` is the answer, and sizes the rounding errors."""
     best, size, value = Proven(-np.inf, duals), np.abs(x), program.value(x)
-    for repaired in _repairs(program, duals):
+    for repaired in _repairs(program, duals, deadline):
         z = _shrunk(program, repaired, _FAR * size)
         if (bound := _dual_value(program, z, size)) > best.bound:
             best = Proven(bound, z)
@@ -56,13 +55,14 @@ def lower_bound(program: Program, duals: Floats, x: Floats) -> Proven:
 
 
 @np.errstate(all="ignore")
-def shows_infeasible(program: Program, ray: Floats, size: Floats) -> bool:
+def shows_infeasible(program: Program, ray: Floats, size: Floats, deadline: float) -> bool:
     """Whether duals near ``ray`` prove that no point is feasible."""
     program = replace(program, cost=np.zeros(len(size)), constant=0.0)
-    return any(
-        _dual_value(program, z, size) > _CLEARLY * (np.abs(program.rhs) @ np.abs(z))
-        for z in (_shrunk(program, repaired, np.inf) for repaired in _repairs(program, ray))
-    )
+    for repaired in _repairs(program, ray, deadline):
+        z = _shrunk(program, repaired, np.inf)
+        if _dual_value(program, z, size) > CLEARLY * (np.abs(program.rhs) @ np.abs(z)):
+            return True
+    return False
 
 
 def _reduced_costs(program: Program, z: Floats) -> tuple[Floats, Floats]:
@@ -99,7 +99,7 @@ def _shrunk(program: Program, z: Floats, far: Floats | float) -> Floats:
     return z
 
 
-def _repairs(program: Program, z: Floats) -> Iterator[Floats]:
+def _repairs(program: Program, z: Floats, deadline: float) -> Iterator[Floats]:
     """Points of the dual cones with ever smaller reduced costs, by Gauss–Newton steps."""
     for _ in range(_MOST_STEPS):
         if not np.isfinite(z).all():
@@ -107,7 +107,7 @@ def _repairs(program: Program, z: Floats) -> Iterator[Floats]:
         z = program.by_cone(z, lambda cones, part: cones.into_dual(part))
         yield z
         reduced, terms = _reduced_costs(program, z)
-        if (np.abs(reduced) <= ROUNDING / 100 * terms).all():
+        if (np.abs(reduced) <= ROUNDING / 100 * terms).all() or time.monotonic() > deadline:
             return
         moves = sparse.block_diag(
             [cones.moves(z[rows].reshape(cones.count, -1)) for cones, rows in program.spans()],

@@ -1,4 +1,9 @@
-"""From a CVXPY problem to its conic program, and from a point of that back to the problem."""
+"""From a CVXPY problem to its conic program, and from a point of that back to the problem.
+
+CVXPY has no public way to compile a model that has both integers and every kind of cone, or to say
+where a variable lies in the result. So this module, alone in freshopt, reaches below its top
+namespace, and ``pyproject.toml`` admits only the versions on which that has been tried.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -78,6 +83,11 @@ class Compiled:
             if (columns := self.columns(variable)) is not None:
                 x[columns] = np.ravel(value, order="F")
         return x
+
+    @staticmethod
+    def assign(variable: cp.Variable, value: Floats | None) -> None:
+        """Give a variable a value that was found for it, which CVXPY would refuse if a hair off."""
+        variable.save_value(value)
 
     def load(self, x: Floats, duals: Floats | None = None) -> None:
         """Give the problem's variables their values at ``x``, and its constraints the duals."""

@@ -15,6 +15,8 @@ from freshopt.solvers.conic.cones import Cones, NonNegative, Rotated, Zero
 ROUNDING = 1e-13
 #: CVXPY states an expression by layers of its own variables; a high power has about this many.
 MOST_LAYERS = 20
+#: What a sum that shows infeasibility must exceed, beside its terms: ten times limits' tolerance.
+CLEARLY = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,12 @@ class Program:
             np.maximum.at(low, column, np.where((factor < 0) | both, end, -np.inf))
             np.minimum.at(high, column, np.where((factor > 0) | both, end, np.inf))
         return low, high
+
+    @property
+    def has_crossed_bounds(self) -> bool:
+        """Whether some variable's least value is clearly above its largest."""
+        low, high = self.box
+        return bool((low - high > CLEARLY * np.minimum(np.abs(low), np.abs(high))).any())
 
     def tidied(self) -> "Program":
         """The same, with 0 ≤ 1 for each inequality that always holds: solvers need some slack."""
