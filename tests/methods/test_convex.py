@@ -188,3 +188,14 @@ def test_the_log_goes_to_standard_error_and_shows_the_options(capfd):
 def test_each_solver_is_given_the_time_that_is_left(solver, monkeypatch):
     monkeypatch.setattr(cvxpy_adapter.Request, "seconds", 12.5)
     assert "12.5" in str(cvxpy_adapter._options(cvxpy_adapter.Request(solver, 0.0)))
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [{"limits": fo.Limits(origin_rate=1 - 1e-13)}, {"rules": [fo.Rule(min_hit_ratio=1e-13)]}],
+)
+def test_the_bound_covers_a_policy_that_keeps_a_limit_only_to_its_tolerance(limit):
+    problem = fo.Problem(fo.Items([1.0], 1e5), 1, 1, **limit)
+    solution = fo.solve(problem, method="convex")
+    assert (solution.status, solution.cost) == ("optimal", pytest.approx(1))
+    assert solution.lower_bound <= 1

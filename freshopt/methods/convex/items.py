@@ -85,16 +85,22 @@ class PricedItems:
 
     def least_cost(self, point: Point) -> float:
         """A lower bound on the sum of the priced costs, from the tangents near each answer."""
-        each, inside = point.cost(point.miss), point.inside
+        form, each = self.search.problem.form, point.cost(point.miss)
+        # An item at an end of its range may still pass that end by the limits' tolerance.
+        movable = (point.miss == self.low) & (form.least_miss < self.low)
+        movable |= (point.miss == self.high) & (form.most_miss > self.high)
+        movable[point.inside] = True
+        inside = np.flatnonzero(movable)
         cost, miss = point.cost[inside], point.miss[inside]
-        low, high = self.low[inside], self.high[inside]
+        low, high = form.least_miss[inside], form.most_miss[inside]
         slope = cost.slope(miss)
         reach = np.where(slope > 0, low, high)  # the least cost lies between the answer and this
         for width in (1e-1, 1e-3, 1e-6, 1e-9):
             nearer = np.clip(miss * (1 - np.sign(slope) * width), low, high)
             reach = np.where(np.sign(cost.slope(nearer)) != np.sign(slope), nearer, reach)
+        least_fetch = np.minimum(cost.b * low, cost.b * high)  # a price may make b negative
         with np.errstate(invalid="ignore"):
-            each[inside] = np.fmax(each[inside] + slope * (reach - miss), cost.b * low)
+            each[inside] = np.fmax(each[inside] + slope * (reach - miss), least_fetch)
         return float(each.sum())
 
     def _solved(self, cost: Cost, floor: float) -> Floats:

@@ -38,7 +38,7 @@ def solve(search: Search) -> None:
         for point in prices.ascend(items, point, allowed):  # noqa: B007, B020
             search.report()
     finally:
-        _record(items, point, allowed)
+        _record(items, point)
     if not search.finished and any(row.signed for row in form.rows) and len(form) <= _MOST_COUPLED:
         custom.solve(search, relaxation(search.problem))  # a price may leave a static item torn
 
@@ -51,13 +51,17 @@ def _out_of_reach(items: PricedItems, lowest: Floats, allowed: Floats) -> Floats
     return (lowest > room) | (unattained & (lowest >= allowed))
 
 
-def _record(items: PricedItems, point: Point, allowed: Floats) -> None:
-    """Prove the bound of a point's prices, and offer its miss shares as a policy."""
+def _record(items: PricedItems, point: Point) -> None:
+    """Prove the bound of a point's prices, and offer its miss shares as a policy.
+
+    The bound also covers the policies that exceed a row by no more than the limits' tolerance.
+    """
     search, form = items.search, items.search.problem.form
     bound = items.least_cost(point)
     if point.prices.any():
-        rounding = 2e-15 * (abs(bound) + point.prices @ np.abs(allowed))
-        bound -= float(point.prices @ allowed + rounding)
+        room = np.array([row.room[0] for row in form.rows])
+        rounding = 2e-15 * (abs(bound) + point.prices @ np.abs(room))
+        bound -= float(point.prices @ room + rounding)
     search.prove(bound, "certificate", form.named(point.prices))
     miss = within_limits(form, point.miss)
     if not search.offer(staircase(miss, _TIE)):
