@@ -36,7 +36,8 @@ class Compiled:
 
     def load(self, signature: str) -> None:
         """Load or compile the function for some types of argument, ahead of its first call."""
-        self._attempt(lambda dispatcher: dispatcher.compile(signature))
+        if hasattr(self._dispatcher, "compile"):  # under NUMBA_DISABLE_JIT it is a plain function
+            self._attempt(lambda dispatcher: dispatcher.compile(signature))
 
     def _attempt(self, action: Callable[[Any], Any]) -> Any:
         try:
