@@ -1,11 +1,15 @@
 """Solve one instance, and hold each claim of the answer against the truth."""
 
 import math
+import os
 import warnings
 from functools import cache, partial
 
 import freshopt as fo
 from stress.truth import policy_cost
+
+#: Run as plain Python, for coverage, the compiled search warns of the infinities that it relies on.
+_UNCOMPILED = os.environ.get("NUMBA_DISABLE_JIT") == "1"
 
 
 class Trial:
@@ -32,7 +36,7 @@ class Trial:
         closes = closes and not self.may_stay_open
         options.setdefault("time_limit", 30 if closes else 2)
         with warnings.catch_warnings():
-            warnings.simplefilter("error", RuntimeWarning)
+            warnings.simplefilter("ignore" if _UNCOMPILED else "error", RuntimeWarning)
             # The checker runs apart, so that no false claim is withdrawn before it is seen.
             solution = fo.solve(subject, check=False, **options)
             report = fo.check(solution)
