@@ -112,9 +112,13 @@ def _some_splits(rng, split):
     return [split, *(shares(rng, len(split)) for _ in range(3))]
 
 
+def _methods(problem):
+    return [method.name for method in applicable(problem)]
+
+
 def _by_prices(problem):
     """Options that keep ``auto`` from handing a gap to ``mip``, which would hide it."""
-    return {"method": "prices"} if "prices" in [m.name for m in applicable(problem)] else {}
+    return {"method": "prices"} if "prices" in _methods(problem) else {}
 
 
 @kind(30)
@@ -158,12 +162,12 @@ def wide(rng, trial):
 
 @kind(8, sometimes=("short table of sums", "small blocks", "checker sorts"))
 def unlimited(rng, trial):
-    """Fixed shares and at most a limit on age: the closed form, subset sums and knapsacks."""
+    """Fixed shares and at most a limit on age: by subset sums, or by any method that applies."""
     count, width = rng.integers(1, 9), rng.integers(1, 10)
     problem, _ = draw(rng, one_of(rng, "given", "given", "equal"), count, width, limits="none")
     if rng.random() < 0.3:
         problem = replace(problem, limits=fo.Limits(mean_age=10 ** rng.uniform(-2, 2)))
-    method = "knapsack" if rng.random() < 0.05 else "auto"
+    method = one_of(rng, *_methods(problem)) if width < 7 and rng.random() < 0.2 else "auto"
     trial.solve(problem, by_listing(problem), method=method, closes=method == "auto")
 
 
@@ -200,9 +204,8 @@ def free(rng, trial):
 def convex(rng, trial):
     """Any number of caches, by the CVXPY model."""
     problem, split = _small(rng, "free")
-    trial.solve(
-        problem, at_splits(problem, _some_splits(rng, split)), method="convex", closes=False
-    )
+    known, solver = at_splits(problem, _some_splits(rng, split)), one_of(rng, *[None] * 9, "scip")
+    trial.solve(problem, known, method="convex", solver=solver, closes=False)
 
 
 @kind(3.5, sometimes=MIP)
@@ -228,7 +231,7 @@ def few(rng, trial):
     trial.solve(problem, at_splits(problem, _some_splits(rng, split)), closes=False, time_limit=1)
 
 
-@kind(1, sometimes=("no corner bound", *SPLITS))
+@kind(1, sometimes=("no corner bound", "long local search", *SPLITS))
 def few_unlimited(rng, trial):
     """A split chosen for a count of caches, with only the shares bounded."""
     problem, split = draw(rng, "few", rng.integers(1, 30), rng.integers(1, 5), limits="none")
@@ -248,10 +251,13 @@ def _add_and_solve(rng, trial, mine, **options):
     """Add to a model and solve it. Half are then added to and solved again, from that answer."""
     for _ in range(rng.integers(1, 3)):
         names = [mine.add() for _ in range(rng.integers(1, 3))]
+        if rng.random() < 0.15:
+            mine.remove_limit()
+            names.append("a limit's removal")
         try:
             trial.solve(mine.model, mine.optimum(), cost=mine.cost, closes=False, **options)
         except Exception as error:
-            error.add_note(f"Of {len(mine.added)} additions, the last were {', '.join(names)}.")
+            error.add_note(f"The last changes to the model were {', '.join(names)}.")
             raise
 
 
@@ -259,18 +265,36 @@ def _add_and_solve(rng, trial, mine, **options):
 def pyomo(rng, trial):
     """A user's Pyomo model."""
     problem, _ = _small(rng, one_of(rng, *FIXED), items=3, caches=3)
-    _add_and_solve(rng, trial, PyomoModel(rng, problem), method=one_of(rng, "auto", "mip"))
+    mine = PyomoModel(rng, problem, [problem.caches.shares])
+    _add_and_solve(rng, trial, mine, method=one_of(rng, "auto", "mip"))
+
+
+@kind(0.3, sometimes=("few first lines",))
+def pyomo_split(rng, trial):
+    """A user's Pyomo model in which the split is chosen."""
+    problem, split = _small(rng, one_of(rng, "few", "free"), items=3, caches=2)
+    mine = PyomoModel(rng, problem, _some_splits(rng, split))
+    _add_and_solve(rng, trial, mine, method=one_of(rng, "auto", "mip"), time_limit=1)
+
+
+@kind(0.2, sometimes=("outer approximation",))
+def nonlinear(rng, trial):
+    """A user's Pyomo model with squares in it, which SCIP solves."""
+    problem, split = _small(rng, one_of(rng, *FIXED, "free"), items=3, caches=2, decades=[0.5, 3])
+    splits = _some_splits(rng, split) if problem.kind == "free" else [problem.caches.shares]
+    mine = PyomoModel(rng, problem, splits, nonlinear=True)
+    _add_and_solve(rng, trial, mine, solver="scip", time_limit=1)
 
 
 @kind(0.8, always=("items left out",), sometimes=("outer approximation",))
 def keep(rng, trial):
     """A user's Pyomo model that holds only the items that matter."""
     problem, _ = draw(rng, one_of(rng, *FIXED), 5, rng.integers(1, 3))
-    mine = PyomoModel(rng, problem, keep=[int(rng.integers(5))])
+    mine = PyomoModel(rng, problem, [problem.caches.shares], keep=[int(rng.integers(5))])
     _add_and_solve(rng, trial, mine, method=one_of(rng, "auto", "mip"))
 
 
-@kind(0.5, sometimes=("dense moves",))
+@kind(0.5, sometimes=("dense moves", "solver's tree"))
 def cvxpy(rng, trial):
     """A user's CVXPY model."""
     problem, _ = draw(rng, "free", rng.integers(1, 5), 1, limits="none", decades=[0.5, 3])

@@ -2,13 +2,14 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 from support import every_set, item_cost, options, ratios
 
 import freshopt as fo
 from stress.problems import one_of
-from stress.truth import STRICT, policy_cost
+from stress.truth import STRICT, allowed_splits, held_by, policy_cost
 
 
 def _unless(broken):
@@ -16,17 +17,19 @@ def _unless(broken):
 
 
 class PyomoModel:
-    """A model of a problem with fixed shares. With ``keep``, only those items are added to.
+    """A model of a problem, whose truth is the best placement at any of some splits.
 
     Each addition is a method that changes the model and returns its cost, as a function of arrays
-    ``x[placement, item, cache]`` and ``y[placement, item]``.
+    ``x[placement, item, cache]`` and ``y[placement, item]``. With ``keep``, only those items are
+    added to.
     """
 
-    def __init__(self, rng, problem, keep=None):
-        self.rng, self.problem, self.added = rng, problem, []
+    def __init__(self, rng, problem, splits, keep=None, nonlinear=False):
+        self.rng, self.problem, self.splits, self.nonlinear = rng, problem, splits, nonlinear
+        self.added = []
         self.model = fo.formulate(problem, keep=keep)
         self.items = range(len(problem.items)) if keep is None else keep
-        self.shape = len(problem.items), problem.caches.count
+        self.shape = len(problem.items), len(splits[0])
         self.worth = problem.b.sum() * rng.random() / 4
 
     def add(self):
@@ -36,14 +39,26 @@ class PyomoModel:
         rng, block = self.rng, pyo.Block()
         self.model.add_component(f"mine{len(self.added)}", block)
         on_all = self._row, self._soft_row, self._big_m, self._charges
-        on_one = self._hit_term, self._hit_range, self._pin, self._copies, self._penalty
-        if rng.random() < 0.5:
+        on_one, counted = [self._hit_term, self._hit_range], self.problem.kind != "free"
+        on_one += [self._pin, self._copies, self._penalty, self._either] if counted else []
+        on_one += [self._square] * 5 if self.nonlinear else []
+        if counted and rng.random() < 0.4:
             addition, arguments = one_of(rng, *on_all), self._weighted_sum()
         else:
             addition = one_of(rng, *on_one)
             arguments = one_of(rng, *self.items), int(rng.integers(self.shape[1]))
         self.added.append(addition(pyo, block, *arguments))
         return addition.__name__
+
+    def remove_limit(self):
+        """Deactivate one of the problem's limits, if it has any."""
+        problem, name = self.problem, one_of(self.rng, *self.problem.active_limits or [None])
+        if name == "capacity":
+            self.problem = replace(problem, caches=replace(problem.caches, capacity=None))
+        elif name:
+            self.problem = replace(problem, limits=replace(problem.limits, **{name: None}))
+        if name:
+            self.model.component(name).deactivate()
 
     def _weighted_sum(self):
         """In awkward units: a sum of copies, its value, its unit, and an amount of it."""
@@ -82,7 +97,8 @@ class PyomoModel:
     def _hit_range(self, pyo, block, n, k):
         end, side = self.rng.uniform(0.05, 0.95), one_of(self.rng, 1, -1)
         block.row = pyo.Constraint(expr=side * self.model.y[n] <= side * end)
-        return lambda x, y: _unless(side * y[:, n] > side * end)
+        # A constraint on continuous variables is promised to hold to 1e-7 of its terms.
+        return lambda x, y: _unless(side * y[:, n] > side * end + 2e-7)
 
     def _pin(self, pyo, block, n, k):
         """Two of these can cross a variable's bounds."""
@@ -99,30 +115,40 @@ class PyomoModel:
         self.model.objective.expr += penalty * (1 - self.model.x[n, k])
         return lambda x, y: penalty * (1 - x[:, n, k])
 
-    def _added_cost(self, x):
-        split = self.problem.caches.shares
+    def _either(self, pyo, block, n, k):
+        from pyomo.gdp import Disjunction
+
+        model = self.model
+        block.either = Disjunction(expr=[[model.copies[n] <= 0], [model.x[n, k] >= 1]])
+        return lambda x, y: _unless(x[:, n].any(axis=1) & (x[:, n, k] == 0))
+
+    def _square(self, pyo, block, n, k):
+        self.model.objective.expr += self.worth * (self.model.y[n] - 0.3) ** 2
+        return lambda x, y: self.worth * (y[:, n] - 0.3) ** 2
+
+    def _added_cost(self, split, x):
         hits = [ratios(self.problem, n, split, x[:, n])[1] for n in range(self.shape[0])]
         return sum(cost(x, np.column_stack(hits)) for cost in self.added)
 
     def optimum(self):
-        """The least cost of any placement."""
+        """The least cost of any placement at any of the splits."""
+        splits = allowed_splits(self.problem, self.splits)
+        return min(map(self._optimum_at, splits), default=math.inf)
+
+    def _optimum_at(self, split):
         problem, sets = self.problem, every_set(self.shape[1])
+        tolerance = STRICT if problem.kind in ("given", "equal") else 0.0
         x = sets[np.array(list(itertools.product(range(len(sets)), repeat=self.shape[0])))]
-        each = [
-            options(problem, n, problem.caches.shares, STRICT, x[:, n])
-            for n in range(self.shape[0])
-        ]
-        total = sum(cost for cost, _, _ in each) + self._added_cost(x)
+        each = [options(problem, n, split, tolerance, x[:, n]) for n in range(self.shape[0])]
+        total = sum(cost for cost, _, _ in each) + self._added_cost(split, x)
         for limit, (_, most) in enumerate(each[0][2]):
-            total += _unless(sum(uses[limit][0] for _, _, uses in each) > most * (1 + STRICT))
+            total += _unless(sum(uses[limit][0] for _, _, uses in each) > most * (1 + tolerance))
         return total.min()
 
     def cost(self, policy):
         """The least that a policy costs, whatever the user's own variables are."""
-        x = np.zeros((1, *self.shape))
-        for n in range(self.shape[0]):
-            x[0, n, list(policy.caches_of(n))] = 1
-        return policy_cost(self.problem, policy) + self._added_cost(x)[0]
+        added = self._added_cost(policy.split, held_by(policy)[None])
+        return policy_cost(self.problem, policy) + added[0]
 
 
 class CvxpyModel:
@@ -144,10 +170,18 @@ class CvxpyModel:
 
         rng = self.rng
         n, end = int(rng.integers(len(self.problem.items))), rng.uniform(0.05, 0.95)
-        addition = one_of(rng, self._range, self._term, self._square, self._fee, self._overflow)
+        linear = self._range, self._range, self._term, self._fee, self._overflow
+        addition = one_of(rng, *linear, self._square, self._exponential, self._eigenvalue)
         worth = self.problem.b[n] * rng.random()
         self.added.append((n, addition(cp, self.model.y[n], end, worth)))
         return addition.__name__
+
+    def remove_limit(self):
+        """Take the limit on origin rate out of the list of constraints, if it is there."""
+        model, self.problem = self.model, replace(self.problem, limits=fo.Limits())
+        model.constraints[:] = [
+            c for c in model.constraints if c is not model.rows.get("origin_rate")
+        ]
 
     def _range(self, cp, y, end, worth):
         side = one_of(self.rng, 1, -1)
@@ -161,6 +195,14 @@ class CvxpyModel:
     def _square(self, cp, y, end, worth):
         self.model.objective += worth * cp.square(y - end)
         return lambda y, slack: worth * (y - end) ** 2
+
+    def _exponential(self, cp, y, end, worth):
+        self.model.objective += worth * cp.exp(y - end)
+        return lambda y, slack: worth * np.exp(y - end)
+
+    def _eigenvalue(self, cp, y, end, worth):
+        self.model.objective += worth * cp.lambda_max(y * np.diag([1, -1]) + end * np.eye(2)[::-1])
+        return lambda y, slack: worth * np.hypot(y, end)
 
     def _fee(self, cp, y, end, worth):
         on = cp.Variable(boolean=True)

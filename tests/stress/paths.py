@@ -54,6 +54,7 @@ PATHS = {
         "freshopt.methods.split_search.unlimited._MOST_SEARCHED": 1,
         "freshopt.methods.split_search.unlimited._MOST_BRANCHED": 1,
     },
+    "long local search": {"freshopt.methods.split_search.unlimited._QUICK_TREE": 0},
     "no corner bound": {"freshopt.methods.split_search.unlimited._MOST_CORNERED": 0},
     "full tree": {"freshopt.methods.split_search.tree._MOST_BYTES": 2000},
     # The explicit models
@@ -76,6 +77,7 @@ PATHS = {
     },
     "blocks of cones": {"freshopt.methods.convex.items._BLOCK": {"CLARABEL": 2}},
     "dense moves": {"freshopt.solvers.conic.bound._DENSE": 1},
+    "solver's tree": {"freshopt.methods.convex.custom._OWN_NODES": 0},
     "prices alone": {"freshopt.methods.convex.method._MOST_COUPLED": 0},
     # The checker
     "checker sorts": {"freshopt.checks.checker.lagrangian.MOST_LISTED": 0},

@@ -138,7 +138,7 @@ def draw(rng, split, count, width, *, limits="any", decades=(0.5, 3, 12)):
         return problem, fixed
 
     placed, counted, shared = _Placement(rng, items, fixed), split != "free", limits == "any"
-    rules = rng.integers(1, 3) if rng.random() < (0.4 if shared else 0.9) else 0
+    rules = rng.integers(1, 3 if counted else 6) if rng.random() < (0.4 if shared else 0.9) else 0
     capacity = placed.near(placed.stored.sum(axis=0), 0.5 * counted * shared)
     limited = replace(
         problem,

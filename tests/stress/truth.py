@@ -27,10 +27,15 @@ def policy_cost(problem, policy):
     used, (low, high) = policy.split[policy.split > 0], problem.caches.share_bounds
     if used.min() < low * (1 - LOOSE) or used.max() > high * (1 + LOOSE):
         return math.inf
-    held = np.zeros((len(problem.items), len(policy.split)))
+    return cost_of(problem, policy.split, held_by(policy))
+
+
+def held_by(policy):
+    """A policy's placement, as 0s and 1s by item and cache."""
+    held = np.zeros((policy.item_count, len(policy.split)))
     for n, row in enumerate(held):
         row[list(policy.caches_of(n))] = 1
-    return cost_of(problem, policy.split, held)
+    return held
 
 
 def by_listing(problem, split=None, tolerance=STRICT):
@@ -71,11 +76,16 @@ def by_scip(problem, split=None, tolerance=STRICT):
     return math.inf
 
 
+def allowed_splits(problem, splits):
+    """Those of some splits that keep the bounds on shares."""
+    low, high = problem.caches.share_bounds
+    return [split for split in splits if low <= split[split > 0].min() and split.max() <= high]
+
+
 def at_splits(problem, splits, oracle=by_listing):
     """Where the split is chosen: the least cost at some splits, which no bound may pass."""
     if problem.kind == "free":
         problem = replace(problem, caches=fo.Caches(count=len(splits[0])))
-    low, high = problem.caches.share_bounds
-    allowed = [s for s in splits if low <= s[s > 0].min() and s.max() <= high]
+    allowed = allowed_splits(problem, splits)
     # Shares that move can turn the tolerance into any saving, so those bounds leave it out.
     return min((oracle(problem, split, 0.0) for split in allowed), default=math.inf)
