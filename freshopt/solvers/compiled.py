@@ -81,7 +81,7 @@ class Compiled:
             if id(row) not in self._known:
                 self._add(row)
         if not self._bounds:
-            self._add_impossible_variables()
+            self._add_unmentioned_variables()
         self._bounds += map(self._describe, self.variables[len(self._bounds) :])
         entries, columns, constant = self._objective
         cost = np.zeros(len(self.variables))
@@ -149,12 +149,17 @@ class Compiled:
         self._known.add(id(row))
         self.rows.append(row)
 
-    def _add_impossible_variables(self) -> None:
-        """One that no row mentions needs no column, unless no value meets its bounds."""
+    def _add_unmentioned_variables(self) -> None:
+        """One that no row mentions needs no column, unless its bounds could be broken without.
+
+        A copy in a cache with no share is such a variable, and yet part of the policy.
+        """
         for variable in self.model.component_data_objects(pyo.Var):
             if id(variable) not in self._column and not variable.fixed:
-                low, high, integer, _ = self._describe(variable)
-                if np.ceil(low) > high if integer else low > high:
+                low, high, _, _ = self._describe(variable)
+                allows_0, allows_value = low <= 0 <= high, low <= (variable.value or 0) <= high
+                barred_binary = variable.is_binary() and high < 1
+                if barred_binary or not (allows_0 and allows_value):
                     self._terms(variable, variable)
 
     def _terms(self, part: Any, expression: Any) -> tuple[list[float], list[int], float]:

@@ -12,18 +12,18 @@ import freshopt as fo
 from freshopt.solvers import installed, supported
 from freshopt.solvers.program import Program, Request
 
-ROUTES = ["highs", "scip", "cbc", "glpk"]
+ROUTES = ["auto", "highs", "scip", "cbc", "glpk"]
 
 
 @pytest.fixture(params=ROUTES)
 def solve(request):
     if request.param == "auto":
-        return fo.solve
+        return lambda model: fo.solve(model, check=False)
     try:
         request.param == "highs" or installed.for_pyomo(request.param)
     except fo.InputError:
         pytest.skip(f"{request.param} is not installed")
-    return lambda model: fo.solve(model, method="mip", solver=request.param)
+    return lambda model: fo.solve(model, method="mip", solver=request.param, check=False)
 
 
 def two_items(**caches):
@@ -88,6 +88,16 @@ def test_crossed_bounds_in_a_nonlinear_model():
     assert fo.solve(model, solver="scip").status == "infeasible"
 
 
+@pytest.mark.parametrize("held", [0, 1])
+def test_bounds_hold_on_a_variable_that_no_row_mentions(held, solve, monkeypatch):
+    monkeypatch.setattr("freshopt.formulations.choose._MOST_LISTED", 0)
+    model = two_items(split=[0, 0.9, 0.1])
+    model.x[0, 0].value = 1 - held
+    model.x[0, 0].bounds = held, held
+    solution = solve(model)
+    assert (solution.status, solution.policy.matrix()[0, 0]) == ("optimal", held)
+
+
 def four_items():
     items = fo.Items([5.0, 3, 2, 1], [0.2, 0.1, 0.3, 9])
     return fo.formulate(fo.Problem(items, 1, 1, fo.Caches([0.5, 0.3, 0.2], capacity=2)))
@@ -116,7 +126,17 @@ def test_the_bound_is_true_where_big_terms_cancel(penalty, solve):
     assert not any("dropped" in note for note in solution.notes)
 
 
-@pytest.mark.parametrize("method", ["mip"])
+def test_a_big_m_on_each_item_is_cut_down_and_the_gap_closed():
+    items, caches = fo.Items.zipf(40, 1.0, 5.0, 0.05), fo.Caches([0.5, 0.3, 0.2], capacity=13)
+    model = fo.formulate(fo.Problem(items, caches=caches))
+    model.on = pyo.Var(model.N, domain=pyo.Binary)
+    model.link = pyo.Constraint(model.N, rule=lambda m, n: m.copies[n] <= 1e13 * m.on[n])
+    model.objective.expr += 0.02 * sum(model.on.values())
+    solution = fo.solve(model, method="mip")
+    assert (solution.status, solution.cost) == ("optimal", pytest.approx(2.281024))
+
+
+@pytest.mark.parametrize("method", ["auto", "mip"])
 def test_a_matrix_constraint_is_refused_by_name(method):
     model = two_items(split=[0.6, 0.4])
     model.mine = MatrixConstraint([1, 1], [0, 1], [0, 2], [None], [1], list(model.x[:, 0]))

@@ -128,11 +128,11 @@ class CutLoop:
             self.spilling = point
             return True
         tolerance = 0.3 * self.search.target_gap * self.unit
-        added = self.formulation.refine(tolerance)
+        added = self.formulation.refine(tolerance, self.search.deadline)
         self.kept = self.accept(self.formulation.policy())
         if self.formulation.outer is not None and not (self.kept or added):
             self.compiled.load(point)  # a row that holds the cost needs finer lines than the gap
-            added = self.formulation.refine(tolerance / 1000)
+            added = self.formulation.refine(tolerance / 1000, self.search.deadline)
         self.added |= added
         self._prove(-math.inf)
         return self.kept

@@ -28,7 +28,7 @@ def fill_duals(loop: CutLoop) -> None:
             break
         duals = list(zip(compiled.rows, (outcome.duals + 0.0).tolist(), strict=True))
         compiled.load(outcome.values)
-        if outer is None or search.remaining == 0 or not outer.refine(_FINE * loop.unit):
+        if outer is None or not outer.refine(_FINE * loop.unit, search.deadline):
             break
     if duals is None:
         search.notes.append("model.dual stays empty: no optimum was proven in time.")
