@@ -52,7 +52,10 @@ class PyomoModel:
 
     def remove_limit(self):
         """Deactivate one of the problem's limits, if it has any."""
-        problem, name = self.problem, one_of(self.rng, *self.problem.active_limits or [None])
+        problem, kept = self.problem, len(self.items) < self.shape[0]
+        # With keep, removing the limit on age may be refused, as the docs say.
+        names = [name for name in problem.active_limits if not (kept and name == "mean_age")]
+        name = one_of(self.rng, *names or [None])
         if name == "capacity":
             self.problem = replace(problem, caches=replace(problem.caches, capacity=None))
         elif name:
