@@ -63,7 +63,8 @@ class Formulation:
                 m.y[n] = 1 - m.miss[n]
             self.limits = parts.add_constraints(self)
             # Adding to a named expression takes it apart. One level down, ours stays in one piece.
-            self.own.cost = pyo.Expression(expr=self.total_cost())
+            self.own.cost = pyo.Expression()  # given expr=, it would keep that one for good
+            self.own.cost.set_value(self.total_cost())
             m.cost = pyo.Expression(expr=SumExpression([self.own.cost]))
             m.objective = pyo.Objective(expr=m.cost)
             if not presolved.reduced:

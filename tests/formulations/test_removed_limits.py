@@ -1,5 +1,6 @@
 """A model whose user took out a limit's constraint is solved as the problem without that limit."""
 
+import gc
 import math
 import pickle
 from dataclasses import replace
@@ -54,7 +55,7 @@ def test_each_limit_of_a_random_problem_against_brute_force(seed, method, either
         assert_solved_as(fo.solve(model, method=method), left)
 
 
-def test_a_limit_on_age_can_go_and_come_back(method, either_model):
+def test_a_limit_on_age_can_go_and_come_back(method, either_model, caplog):
     problem = replace(GIVEN, limits=fo.Limits(mean_age=0.1))
     model = fo.formulate(problem)
     model.objective.expr += 0 * model.y[0]
@@ -64,7 +65,9 @@ def test_a_limit_on_age_can_go_and_come_back(method, either_model):
     assert solution.cost < brute_force(problem)
     assert pyo.value(model.objective) == pytest.approx(solution.cost)
     assert "without mean_age" in solution.notes[0]
-    model = pickle.loads(pickle.dumps(model))
+    gc.collect()  # the weights that were replaced must be in nothing that is copied
+    model = pickle.loads(pickle.dumps(model.clone()))
+    assert not caplog.records
     model.mean_age.activate()
     assert_solved_as(fo.solve(model, method=method), problem)
 
