@@ -35,9 +35,9 @@ def row(work: str, make: object, args: tuple, gap: float, most: int, memory: int
 
 def pricing_seconds(caches: int) -> tuple[float, float]:
     """One round of pricing at the best prices: by listing sets in NumPy, and by the kernel."""
-    from freshopt.methods.presolve import Groups
-    from freshopt.methods.prices.listing import Listing
-    from freshopt.methods.prices.searching import Searching
+    from freshopt.methods.fast.presolve import Groups
+    from freshopt.methods.fast.prices.listing import Listing
+    from freshopt.methods.fast.prices.searching import Searching
 
     problem = cdn(10**5, caches)
     prices, groups = problem.form.vector(fo.solve(problem, gap=1e-4).prices), Groups.of(problem)

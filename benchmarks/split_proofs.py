@@ -10,7 +10,7 @@ import numpy as np
 from harness import command_seconds, report, timed
 
 import freshopt as fo
-from freshopt.methods.split_search import record
+from freshopt.methods.fast.split_search import record
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from stress import instance

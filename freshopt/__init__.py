@@ -8,8 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from freshopt.checker.claims import check as check
     from freshopt.checks.audit import audit as audit
-    from freshopt.checks.checker.claims import check as check
     from freshopt.checks.hunt import hunt as hunt
     from freshopt.checks.verify import verify as verify
     from freshopt.core.caches import Caches as Caches
@@ -32,11 +32,11 @@ if TYPE_CHECKING:
     from freshopt.io.problem_file import write_problem as write_problem
     from freshopt.io.solution_file import read_solution as read_solution
     from freshopt.io.solution_file import write_solution as write_solution
-    from freshopt.methods.dispatch import solve as solve
-    from freshopt.methods.export import export as export
-    from freshopt.methods.formulate import formulate as formulate
+    from freshopt.own_models.export import export as export
+    from freshopt.own_models.formulate import formulate as formulate
     from freshopt.simulation import simulate as simulate
     from freshopt.simulation.compare import compare as compare
+    from freshopt.solving.solve import solve as solve
     from freshopt.studies.plots import plot_comparison as plot_comparison
     from freshopt.studies.plots import plot_policy as plot_policy
     from freshopt.studies.plots import plot_sweep as plot_sweep
@@ -57,10 +57,10 @@ _HOMES = {
     "InputError": "core.errors",
     "SolverError": "core.errors",
     "evaluate": "core.evaluate",
-    "solve": "methods.dispatch",
-    "formulate": "methods.formulate",
+    "solve": "solving.solve",
+    "formulate": "own_models.formulate",
     "verify": "checks.verify",
-    "check": "checks.checker.claims",
+    "check": "checker.claims",
     "simulate": "simulation",
     "compare": "simulation.compare",
     "audit": "checks.audit",
@@ -69,7 +69,7 @@ _HOMES = {
     "plot_policy": "studies.plots",
     "plot_comparison": "studies.plots",
     "plot_sweep": "studies.plots",
-    "export": "methods.export",
+    "export": "own_models.export",
     "fit": "io.logs.fit",
     "read_catalogue": "io.catalogue.reader",
     "read_problem": "io.problem_file",

@@ -28,7 +28,7 @@ from freshopt.core.evaluate import evaluate
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
-from freshopt.methods.dispatch import solve
+from freshopt.solving.solve import solve
 
 Heuristic = Callable[[Problem], Policy | Solution]
 Fault = Literal["not optimal", "breaks a limit", "raises"]

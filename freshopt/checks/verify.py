@@ -14,8 +14,8 @@ from freshopt.core.search import Progress
 from freshopt.core.solution import Solution
 from freshopt.core.validate import shown
 from freshopt.formulations.presolve import ModelTooLarge
-from freshopt.methods.dispatch import DEFAULT_SOLVERS, checked_gap, solve
 from freshopt.methods.registry import METHODS, applicable
+from freshopt.solving.solve import DEFAULT_SOLVERS, checked_gap, solve
 from freshopt.theory import theorem1
 
 Verdict = Literal["agrees", "disagrees", "refuted", "inconclusive"]

@@ -8,7 +8,7 @@ from freshopt.core.ageing import MAX_POWERS
 from freshopt.core.parts import MissRange, Part, Row
 from freshopt.core.problem import Problem
 from freshopt.core.search import Search
-from freshopt.methods import closed_form, greedy
+from freshopt.methods.fast import closed_form, greedy
 from freshopt.theory import proposition1
 
 _SPLITS = {
@@ -110,18 +110,20 @@ _FIXED = ("equal", "given")
 METHODS = {
     method.name: method
     for method in (
-        Method("closed-form", "closed_form", ("free", "equal", "few"), _nothing, (_ENOUGH,)),
-        Method("origin-price", "origin_price", ("free",), _unsigned_on_misses, (_LIMITED,)),
-        Method("greedy", "greedy", _FIXED, needs=(_ALIKE,)),
-        Method("subset-sums", "subset_sums.nearest", ("given",), _ranges, (_ONE_DEMAND,)),
-        Method("prices", "prices", _FIXED, needs=(_PRICED, _COMPILED)),
-        Method("split-search", "split_search", ("few",)),
-        Method("convex", "convex.method", ("free",), _on_misses, (_CONIC,), explicit=True),
-        Method("mip", "mip.method", _SPLITS, needs=(_BEYOND_CONVEX,), explicit=True),
-        Method("knapsack", "knapsack", _FIXED, _ranges, (_ONE_DEMAND, _LISTED), explicit=True),
+        Method("closed-form", "fast.closed_form", ("free", "equal", "few"), _nothing, (_ENOUGH,)),
+        Method("origin-price", "fast.origin_price", ("free",), _unsigned_on_misses, (_LIMITED,)),
+        Method("greedy", "fast.greedy", _FIXED, needs=(_ALIKE,)),
+        Method("subset-sums", "fast.subset_sums.nearest", ("given",), _ranges, (_ONE_DEMAND,)),
+        Method("prices", "fast.prices", _FIXED, needs=(_PRICED, _COMPILED)),
+        Method("split-search", "fast.split_search", ("few",)),
+        Method("convex", "explicit.convex.method", ("free",), _on_misses, (_CONIC,), explicit=True),
+        Method("mip", "explicit.mip.method", _SPLITS, needs=(_BEYOND_CONVEX,), explicit=True),
+        Method(
+            "knapsack", "explicit.knapsack", _FIXED, _ranges, (_ONE_DEMAND, _LISTED), explicit=True
+        ),
         Method(
             "proposition-1",
-            "proposition_1",
+            "fast.proposition_1",
             _FIXED,
             _nothing,
             (_LINEAR, _ONE_DEMAND, (_FEW, _listable)),

@@ -11,7 +11,6 @@ from freshopt.core.errors import InputError
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
 from freshopt.io.source import LogSource
-from freshopt.methods.dispatch import solve
 from freshopt.simulation import checked_requests, opened
 from freshopt.simulation.comparison import Comparison
 from freshopt.simulation.estimate import measure
@@ -24,6 +23,7 @@ from freshopt.simulation.rivals.planning import Planner
 from freshopt.simulation.rivals.rival import Rival
 from freshopt.simulation.rivals.room import Room, fair_room
 from freshopt.simulation.rivals.runs import RivalTraffic
+from freshopt.solving.solve import solve
 
 if TYPE_CHECKING:
     from freshopt.simulation.log_events import Trace

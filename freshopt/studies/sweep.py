@@ -16,8 +16,8 @@ from freshopt.io.overrides import Overrides, note_new_rules, parse_overrides
 from freshopt.io.problem_file import FILE_KEYS, input_files, naming, read_sections
 from freshopt.io.sections import Sections, sections_of
 from freshopt.io.tables.output import table_format
-from freshopt.methods.dispatch import checked_time_limit
 from freshopt.methods.registry import METHODS
+from freshopt.solving.solve import checked_time_limit
 from freshopt.studies.cluster import dask_backend
 from freshopt.studies.grid import Over, Point, grid_points
 from freshopt.studies.pool import local_backend

@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import Any
 
 from freshopt.core.errors import FreshoptError, InputError
-from freshopt.methods.dispatch import solve
+from freshopt.solving.solve import solve
 from freshopt.studies.grid import Point
 from freshopt.studies.rows import Row, failed_row, invalid_row, solved_row
 from freshopt.studies.study import Study

@@ -9,7 +9,7 @@ import pytest
 from support import SHARED, brute_force, needs_shared, random_items, random_split, random_variant
 
 import freshopt as fo
-from freshopt.checks.checker import lagrangian
+from freshopt.checker import lagrangian
 from freshopt.core.ageing import Quadratic
 from freshopt.core.limits import Limit
 from freshopt.core.parts import Charge

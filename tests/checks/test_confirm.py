@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import freshopt as fo
-from freshopt.checks.checker import claims, clock
-from freshopt.checks.checker.claims import confirm
-from freshopt.checks.checker.report import Verdict
+from freshopt.checker import claims, clock
+from freshopt.checker.claims import confirm
+from freshopt.checker.report import Verdict
 
 ITEMS = fo.Items.zipf(60, exponent=1.0, request_rate=3.0, update_rate=0.02)
 FEW = fo.Items([4, 3, 7], 0, size=[2, 2, 3])

@@ -6,8 +6,8 @@ import pytest
 from support import brute_force, random_variant
 
 import freshopt as fo
-from freshopt.checks.checker import copies_tree
-from freshopt.checks.checker.statement import Statement
+from freshopt.checker import copies_tree
+from freshopt.checker.statement import Statement
 from freshopt.core.search import Search
 
 

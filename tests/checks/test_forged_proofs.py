@@ -13,7 +13,7 @@ import pytest
 from support import brute_force, random_variant
 
 import freshopt as fo
-from freshopt.checks.checker import lagrangian
+from freshopt.checker import lagrangian
 
 TINY = [5e-324, 1.5e-323, 1e-320, 2.3e-308, 1e-300, 1e-200, 1e-30]
 HUGE = [1e30, 1e180, 1e200, 1e290, 1e300, 1.7976931348623157e308]

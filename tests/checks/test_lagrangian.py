@@ -8,9 +8,9 @@ import pytest
 from support import brute_force, random_items, random_variant
 
 import freshopt as fo
-from freshopt.checks.checker import counts, lagrangian, sets
-from freshopt.checks.checker.prices import priced
-from freshopt.checks.checker.statement import Statement
+from freshopt.checker import counts, lagrangian, sets
+from freshopt.checker.prices import priced
+from freshopt.checker.statement import Statement
 from freshopt.theory import theorem1
 
 LOOSE = 1 + Fraction(1, 10**12)

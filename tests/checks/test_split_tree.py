@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import freshopt as fo
-from freshopt.checks.checker import split_priced, split_tree
-from freshopt.checks.checker.split_boxes import Boxes, tightened
-from freshopt.checks.checker.statement import Statement
+from freshopt.checker import split_priced, split_tree
+from freshopt.checker.split_boxes import Boxes, tightened
+from freshopt.checker.statement import Statement
 
 ITEMS = fo.Items.zipf(300, exponent=1.0, request_rate=3.0, update_rate=0.02)
 FEW = fo.Items([5.0, 3.0, 2.0], [0.2, 0.1, 0.3], size=[2, 3, 2])

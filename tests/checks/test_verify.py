@@ -74,7 +74,7 @@ def test_a_model_that_left_infeasibility_to_a_fast_method_does_not_agree(monkeyp
     caches, limits = fo.Caches([0.6, 0.4], capacity=1), fo.Limits(origin_rate=0.5)
     problem = fo.Problem(fo.Items([3, 2, 1], 1), caches=caches, limits=limits)
     assert {check.verdict for check in fo.verify(problem).checks} == {"agrees"}
-    monkeypatch.setattr("freshopt.methods.mip.method.solve", lambda search: None)
+    monkeypatch.setattr("freshopt.methods.explicit.mip.method.solve", lambda search: None)
     assert {check.verdict for check in fo.verify(problem).checks} == {"inconclusive"}
     solution = fo.solve(problem, method="mip")
     assert (solution.status, solution.method) == ("infeasible", "prices")

@@ -13,7 +13,7 @@ from support import ROOT
 
 import freshopt as fo
 from freshopt.cli.main import COMMANDS, run
-from freshopt.methods.prices import closing
+from freshopt.methods.fast.prices import closing
 
 COUNTEREXAMPLE = ROOT / "models" / "proposition-1-counterexample.toml"
 

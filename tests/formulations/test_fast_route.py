@@ -11,9 +11,9 @@ from support import AGEINGS, brute_force, item_cost, random_items, random_split,
 
 import freshopt as fo
 from freshopt.core.parts import Charge, CopyRange, MissRange, Row
-from freshopt.methods import dispatch
-from freshopt.methods.mip import custom
-from freshopt.methods.own_model.additions import Additions
+from freshopt.methods.explicit.mip import custom
+from freshopt.own_models.additions import Additions
+from freshopt.solving import solve as dispatch
 
 ITEMS = fo.Items.zipf(40, 1.0, 5.0, 15.0, names=[f"page/{n}" for n in range(40)])
 GIVEN = fo.Problem(ITEMS, caches=fo.Caches([0.5, 0.3, 0.2], capacity=4))
@@ -185,8 +185,8 @@ def test_keep_loses_nothing_that_the_problems_limits_need(seed, method):
 
 @pytest.mark.parametrize("method", ["auto", "mip"])
 def test_the_bound_covers_items_left_out_that_an_origin_limit_could_use(method, monkeypatch):
-    monkeypatch.setattr("freshopt.methods.formulate._SPARE_ITEMS", 0)
-    monkeypatch.setattr("freshopt.methods.formulate.extra_items", lambda *_: 0)
+    monkeypatch.setattr("freshopt.own_models.formulate._SPARE_ITEMS", 0)
+    monkeypatch.setattr("freshopt.own_models.formulate.extra_items", lambda *_: 0)
     items = fo.Items([1.0, 1.0], [1.1, 9.0])
     problem = fo.Problem(items, 1, 1, fo.Caches([0.5, 0.5]), fo.Limits(origin_rate=1.5))
     model = fo.formulate(problem, keep=[1])
@@ -200,8 +200,8 @@ def test_the_bound_covers_items_left_out_that_an_origin_limit_could_use(method, 
 def test_a_users_model_is_checked_once(monkeypatch, tmp_path):
     checked = []
     monkeypatch.setattr(dispatch, "confirmed", lambda found: checked.append(found) or found)
-    monkeypatch.setattr("freshopt.methods.formulate._SPARE_ITEMS", 0)
-    monkeypatch.setattr("freshopt.methods.formulate.FIRST_EXTRA", 1)
+    monkeypatch.setattr("freshopt.own_models.formulate._SPARE_ITEMS", 0)
+    monkeypatch.setattr("freshopt.own_models.formulate.FIRST_EXTRA", 1)
     problem = replace(GIVEN, caches=fo.Caches(count=2), limits=fo.Limits(origin_rate=4))
     model = fo.formulate(problem, keep=[39])
     fo.export(model, tmp_path / "model.lp", time_limit=0.5)

@@ -15,7 +15,7 @@ from freshopt.core.cost import Cost
 from freshopt.core.limits import Limit, Lowered
 from freshopt.core.parts import Charge, CopyRange, Row
 from freshopt.core.search import Search
-from freshopt.methods.mip import method
+from freshopt.methods.explicit.mip import method
 
 ITEMS = fo.Items([3.0, 1.0, 0.5], [0.3, 0.4, 2.0], size=[1, 2, 1])
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 import pytest
 
 import freshopt as fo
-from freshopt.checks.checker.report import Verdict
-from freshopt.methods import confirm
+from freshopt.checker.report import Verdict
 from freshopt.methods.registry import Method
+from freshopt.solving import confirm
 
 ITEMS = fo.Items([5.0, 3.0, 2.0, 1.0], [0.2, 0.1, 0.3, 0.4])
 PLAIN = fo.Problem(ITEMS, 1, 1, fo.Caches([0.5, 0.3, 0.2]))

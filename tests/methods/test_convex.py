@@ -13,8 +13,9 @@ from freshopt.core import ageing
 from freshopt.core.cost import Cost
 from freshopt.core.limits import Limit
 from freshopt.core.parts import Row
-from freshopt.methods.convex import items
-from freshopt.solvers import cvxpy_adapter, installed
+from freshopt.methods.explicit.convex import items
+from freshopt.solvers import installed
+from freshopt.solvers.conic import cvxpy_adapter
 
 ITEMS = fo.Items.zipf(30, 1.0, 5.0, 0.1)
 TENANTS = [

@@ -12,8 +12,8 @@ import pytest
 from support import item_cost
 
 import freshopt as fo
-from freshopt.methods.convex import custom
-from freshopt.solvers import cvxpy_adapter
+from freshopt.methods.explicit.convex import custom
+from freshopt.solvers.conic import cvxpy_adapter
 
 ITEMS = fo.Items.zipf(6, 1.0, 5.0, 0.1)
 PROBLEM = fo.Problem(ITEMS, 1, 1)

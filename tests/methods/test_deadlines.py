@@ -7,9 +7,9 @@ import freshopt as fo
 from freshopt.core import minimiser
 from freshopt.core.ageing import Listed
 from freshopt.core.search import Search
-from freshopt.methods import greedy
+from freshopt.methods.fast import greedy
+from freshopt.methods.fast.subset_sums.table import SubsetSums
 from freshopt.methods.registry import METHODS
-from freshopt.methods.subset_sums.table import SubsetSums
 
 ITEMS = fo.Items.zipf(200, 1.0, 50.0, 0.1)
 LONG_LIST = np.sqrt(np.arange(1.0, 3001)).tolist()

@@ -6,7 +6,7 @@ import pytest
 
 import freshopt as fo
 from freshopt.core.search import Search
-from freshopt.methods.explain import explain
+from freshopt.solving.explain import explain
 
 ITEMS = fo.Items.zipf(2000, 1.0, 5.0, 0.01)
 

@@ -15,7 +15,7 @@ from freshopt.core.ageing import Ageing, ageing_of, checked
 from freshopt.core.cost import Cost
 from freshopt.core.limits import Limit
 from freshopt.core.parts import CopyRange, Row
-from freshopt.methods.prices import closing
+from freshopt.methods.fast.prices import closing
 from freshopt.methods.registry import applicable
 
 KINDS = ("given", "equal", "by-cache")
@@ -57,8 +57,8 @@ def test_only_when_both_fail_is_a_solver_believed_and_the_proof_says_so(monkeypa
 
 
 def test_a_solver_that_always_fails_costs_nothing_on_a_small_problem(monkeypatch):
-    from freshopt.solvers import highs
-    from freshopt.solvers.program import Outcome
+    from freshopt.solvers.milp import highs
+    from freshopt.solvers.milp.program import Outcome
 
     monkeypatch.setattr(highs.Solver, "solve", lambda *_: Outcome("failed"))
     for seed in range(30):

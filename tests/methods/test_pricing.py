@@ -5,10 +5,10 @@ import pytest
 from support import brute_force, random_variant
 
 import freshopt as fo
-from freshopt.methods.presolve import Groups
-from freshopt.methods.prices import method, searching
-from freshopt.methods.prices.listing import Listing
-from freshopt.methods.prices.searching import Searching
+from freshopt.methods.fast.presolve import Groups
+from freshopt.methods.fast.prices import method, searching
+from freshopt.methods.fast.prices.listing import Listing
+from freshopt.methods.fast.prices.searching import Searching
 
 KINDS = ("given", "equal", "by-cache")
 

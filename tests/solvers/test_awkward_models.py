@@ -9,8 +9,9 @@ import pytest
 from pyomo.core.base.matrix_constraint import MatrixConstraint
 
 import freshopt as fo
-from freshopt.solvers import installed, supported
-from freshopt.solvers.program import Program, Request
+from freshopt.solvers import installed
+from freshopt.solvers.milp import supported
+from freshopt.solvers.milp.program import Program, Request
 
 ROUTES = ["auto", "highs", "scip", "cbc", "glpk"]
 

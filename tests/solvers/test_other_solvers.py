@@ -7,7 +7,8 @@ import pytest
 from support import brute_force
 
 import freshopt as fo
-from freshopt.solvers import installed, other_solvers
+from freshopt.solvers import installed
+from freshopt.solvers.milp import other_solvers
 
 ITEMS = fo.Items([9.0, 7, 5, 4], 0.2, size=[7, 5, 4, 3])
 PROBLEM = fo.Problem(ITEMS, caches=fo.Caches([0.5, 0.3, 0.2], capacity=[11, 13, 8]))

@@ -10,12 +10,12 @@ import pytest
 from support import brute_force
 
 import freshopt as fo
-from freshopt.solvers import highs, raw, supported
-from freshopt.solvers.linear_program import LinearProgram
-from freshopt.solvers.presolve import Box, Propagator, with_small_coefficients
-from freshopt.solvers.program import Outcome, Program, Request
-from freshopt.solvers.safe_bound import SafeBound, proves_infeasible
-from freshopt.solvers.whole_steps import rounded_rows
+from freshopt.solvers.milp import highs, raw, supported
+from freshopt.solvers.milp.linear_program import LinearProgram
+from freshopt.solvers.milp.presolve import Box, Propagator, with_small_coefficients
+from freshopt.solvers.milp.program import Outcome, Program, Request
+from freshopt.solvers.milp.safe_bound import SafeBound, proves_infeasible
+from freshopt.solvers.milp.whole_steps import rounded_rows
 
 #: Its relaxation is loose, and has too many variables to list.
 PROBLEM = fo.Problem(

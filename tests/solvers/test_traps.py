@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import freshopt as fo
-from freshopt.solvers import raw
-from freshopt.solvers.program import Program, Request
+from freshopt.solvers.milp import raw
+from freshopt.solvers.milp.program import Program, Request
 
 PROBLEM = fo.Problem(fo.Items.zipf(20, 1, 5, 4.0), caches=fo.Caches([0.5, 0.3, 0.2], capacity=4))
 

@@ -15,7 +15,7 @@ from freshopt.core.errors import SolverError
 from freshopt.core.items import Items
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
-from freshopt.methods.dispatch import solve
+from freshopt.solving.solve import solve
 
 ENUMERATION = "enumeration, in rational arithmetic"
 CONVEX = "the convex model, with both policies priced in rational arithmetic"

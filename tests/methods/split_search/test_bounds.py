@@ -9,13 +9,13 @@ from support import AGEINGS, brute_force, random_items, random_variant
 
 import freshopt as fo
 from freshopt.core.search import Search
-from freshopt.methods.presolve import Groups
-from freshopt.methods.split_search import pooled
-from freshopt.methods.split_search.boxes import Boxes, Splits, within_bounds
-from freshopt.methods.split_search.coefficients import Coefficients
-from freshopt.methods.split_search.layout import Layout
-from freshopt.methods.split_search.priced import Priced
-from freshopt.methods.split_search.running_sums import ranking_of
+from freshopt.methods.fast.presolve import Groups
+from freshopt.methods.fast.split_search import pooled
+from freshopt.methods.fast.split_search.boxes import Boxes, Splits, within_bounds
+from freshopt.methods.fast.split_search.coefficients import Coefficients
+from freshopt.methods.fast.split_search.layout import Layout
+from freshopt.methods.fast.split_search.priced import Priced
+from freshopt.methods.fast.split_search.running_sums import ranking_of
 
 
 def random_split(rng, problem):

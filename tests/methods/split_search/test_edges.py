@@ -10,10 +10,10 @@ import freshopt as fo
 from freshopt.core import search as search_module
 from freshopt.core.ageing import Listed
 from freshopt.core.search import Search
-from freshopt.methods.presolve import Groups
+from freshopt.methods.fast.presolve import Groups
+from freshopt.methods.fast.split_search import pooled
+from freshopt.methods.fast.split_search.boxes import Boxes
 from freshopt.methods.registry import applicable
-from freshopt.methods.split_search import pooled
-from freshopt.methods.split_search.boxes import Boxes
 
 
 def test_a_rule_that_needs_a_hit_ratio_of_1e_11():

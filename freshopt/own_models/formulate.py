@@ -1,0 +1,155 @@
+"""Models for users to add to, and the way back from one to its problem."""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from freshopt.core import picks
+from freshopt.core.ceilings import MAX_MODEL_VARIABLES
+from freshopt.core.errors import InputError, suggestion
+from freshopt.core.problem import Problem
+from freshopt.core.search import Search
+from freshopt.core.validate import Bools, shown
+from freshopt.formulations import choose
+from freshopt.formulations.presolve import FIRST_EXTRA, ModelTooLarge
+from freshopt.formulations.structure import miss_rows
+from freshopt.methods.registry import METHODS
+from freshopt.own_models import removed_limits
+
+#: With ``keep``, a model has this many items more for each row on misses, for a user's additions
+#: to draw on. They take under a second to build.
+_SPARE_ITEMS = 2000
+#: The most seconds, and the gap, for finding out about how many items such rows need.
+_QUICK_SOLVE, _ROUGH_GAP = 10.0, 1e-4
+
+
+def formulate(
+    problem: Problem, method: str = "mip", *, keep: str | Sequence[str] | ArrayLike | None = None
+) -> Any:
+    """A problem as a model that you can add constraints and objective terms to, and ``solve``.
+
+    The model has every placement of every item, unless ``keep`` is given.
+
+    Args:
+        method: ``"mip"`` for a Pyomo ``ConcreteModel`` with ``x[n, k]``, ``y[n]``, ``copies[n]``,
+            ``share[k]``, ``cost`` and ``objective`` (with any number of caches, only ``y`` is
+            decided). ``"convex"`` for the CVXPY relaxation, with ``y``, ``cost``, ``objective``
+            and ``constraints``; it is for any number of caches.
+        keep: hold only these items, those worth caching and those that the problem's limits need.
+            Give indexes, a boolean mask or names, as for a :class:`Rule`; ``[]`` names none.
+            ``x[n, k]`` keeps the problem's n, and the other items stay uncached.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"formulate got {shown(problem)}. Give it a freshopt.Problem.")
+    if method == "mip":
+        return _pyomo_model(problem, keep)
+    if method != "convex":
+        raise InputError(f"method is {shown(method)}. {suggestion(str(method), ['mip', 'convex'])}")
+    if keep is not None:
+        raise InputError(
+            "keep is set, but the CVXPY model's y has an entry for every item. Drop it, bound hit "
+            "ratios with a Rule, or use method='mip'."
+        )
+    if reason := METHODS["convex"].refusal(problem):
+        raise InputError(f"The convex model cannot state this problem: {reason}. Use method='mip'.")
+    if len(problem.items) > MAX_MODEL_VARIABLES:
+        raise ModelTooLarge(len(problem.items))
+    from freshopt.formulations.relaxation import relaxation
+
+    return relaxation(problem)
+
+
+def _pyomo_model(problem: Problem, keep: Any) -> Any:
+    try:
+        if keep is None:
+            return choose.whole(problem).model
+        named = _named(problem, keep)
+        needed = extra_items(problem, _QUICK_SOLVE) if len(named) > _SPARE_ITEMS else 0
+        return choose.keeping(problem, named, _SPARE_ITEMS + needed).model
+    except ModelTooLarge as error:
+        remedy = "Use fewer items or caches, or state your additions as rules, which need no model."
+        if keep is None:
+            remedy = (
+                "In Python, formulate(problem, keep=[...]) holds only the items worth caching and "
+                f"those named. Or {remedy.lower()}"
+            )
+        raise ModelTooLarge(error.variables, remedy) from None
+
+
+def _named(problem: Problem, keep: Any) -> Bools:
+    named, pick = np.zeros(len(problem.items), bool), picks.checked("keep", keep)
+    if isinstance(pick, np.ndarray) and pick.dtype == bool and pick.shape == named.shape:
+        return pick
+    if len(pick):
+        try:
+            named[picks.pick_items("keep", pick, problem.items)] = True
+        except InputError as error:
+            raise InputError(str(error).replace("remove the rule", "give []")) from None
+    return named
+
+
+def extra_items(problem: Problem, seconds: float) -> int:
+    """How many items that are not worth caching a model needs, judged by a quick solve."""
+    from freshopt.solving.solve import solve
+
+    form = problem.form
+    if len(form) <= FIRST_EXTRA or not miss_rows(form):
+        return FIRST_EXTRA
+    policy = solve(problem, gap=_ROUGH_GAP, time_limit=seconds, check=False).policy
+    if policy is None:
+        return FIRST_EXTRA
+    return FIRST_EXTRA + 2 * int(np.count_nonzero(policy.hit_ratio[~form.cost.worth_caching]))
+
+
+def recognise(model: Any, fast: bool) -> tuple[Problem, str, Callable[[Search], None]]:
+    """For a model from :func:`formulate`: its problem, its method's name, and how to solve it.
+
+    Args:
+        fast: whether the fast methods may stand in for the model's solver.
+    """
+    if (formulation := getattr(model, "_freshopt", None)) is not None:
+        from freshopt.methods.explicit.mip import custom
+        from freshopt.own_models import route
+
+        notes = [*restate(formulation), *route.objective_notes(formulation)]
+        run = partial(route.solve if fast else custom.solve, formulation=formulation)
+        return formulation.problem, "mip", partial(_run_and_note, run, notes)
+    convex = sys.modules.get("freshopt.formulations.relaxation")
+    if convex is not None and isinstance(model, convex.ConvexModel):
+        from freshopt.methods.explicit.convex import additions
+        from freshopt.methods.explicit.convex import custom as convex_custom
+
+        remains = additions.remains(model)
+        notes = [removed_limits.note(model.problem, remains)] if remains else []
+        model = model.restated(removed_limits.without(model.problem, remains))
+        run = partial(convex_custom.solve, model=model)
+        return model.problem, "convex", partial(_run_and_note, run, notes)
+    raise InputError(
+        f"solve got {shown(model)}. Give it a freshopt.Problem, such as one from read_problem, or "
+        "a model from formulate."
+    )
+
+
+def restate(formulation: Any) -> list[str]:
+    """Check a user's Pyomo model, and give it the problem that it now states. Returns notes."""
+    formulation.record.check()
+    built = formulation.presolved.problem
+    remains = {
+        index: None
+        if gone is None
+        else removed_limits.less_rows(built, built.form.parts[index], gone)
+        for index, gone in formulation.record.removed_rows().items()
+    }
+    formulation.restate(removed_limits.without(built, remains))
+    return [removed_limits.note(built, remains)] if remains else []
+
+
+def _run_and_note(run: Callable[[Search], None], notes: list[str], search: Search) -> None:
+    try:
+        run(search)
+    finally:
+        search.notes += notes

@@ -1,0 +1,1 @@
+"""Linear and mixed-integer solvers, and the tests of what they claim."""

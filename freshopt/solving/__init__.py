@@ -1,0 +1,1 @@
+"""``solve``: choose a method, run it, explain the answer, and have it checked."""
