@@ -1,107 +1,159 @@
-"""Lemma 1 for any ageing cost, on arrays of items.
+"""The cost of an item, as an interface: each way of refreshing copies is one subclass.
 
-With a = c_a·λ, b = c_f·r and the miss share m = 1 − y, an item costs
+A cost answers two questions about an item that some set of caches holds: what it costs per unit
+time, and how often it fetches from the origin. That is enough to price a policy, to list an
+item's sets, and so to solve any problem with a few caches.
 
-    f(m) = b·m + a·(1 − m)·ageing.value(m)
+Faster methods need to know more, and say so in the registry of methods:
 
-per unit time, which is convex in m. Everything takes m, as it stays precise where y nears 1.
+    Cost            the two questions
+    ConvexCost      the cost depends on the set only through its miss share m, and is convex in m
+    PaperCost       the paper's algebra, in ``paper_cost.py``
+
+The *miss share* is the part of an item's requests that arrive at caches which do not hold it.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from freshopt.core.ageing import Ageing
 from freshopt.core.validate import Bools, Floats
+
+if TYPE_CHECKING:
+    from freshopt.core.items import Items
+    from freshopt.core.policy import Policy
+
+
+class Sets(NamedTuple):
+    """Sets of caches, in arrays that broadcast against a cost's items.
+
+    With one set for each of N items, ``held`` is N × K. To try S sets on every item, ``held`` is
+    S × K and the cost is indexed as ``cost[:, None]``.
+
+    Attributes:
+        held: whether each cache, along the last axis, is in the set.
+        miss: the item's miss share under the set.
+        hit: the rest of its requests. It is not left to 1 − miss, which would lose a tiny one.
+    """
+
+    held: Bools
+    miss: Floats
+    hit: Floats
+
+
+class Serving(NamedTuple):
+    """How a policy serves each item.
+
+    Attributes:
+        fetched: the share of its requests that fetch from the origin.
+        served: the share that a copy answers with no fetch.
+        age_cost: what those pay per unit time for stale copies.
+    """
+
+    fetched: Floats
+    served: Floats
+    age_cost: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Cost:
-    """f for some items. Indexing takes some of them, or adds an axis, as it does for an array.
+class Cost(ABC):
+    """The cost of some items. Indexing takes some of them, or adds an axis, as for an array.
 
     Attributes:
-        a: 0 for an item whose copies cost nothing as they age.
-        churn: λ/r; a single number where the ageing cost does not depend on it.
+        b: c_f·r, what an item pays per unit time if every request for it fetches.
     """
 
-    ageing: Ageing
-    a: Floats
     b: Floats
-    churn: Floats
 
     def __len__(self) -> int:
-        return len(self.a)
+        return len(self.b)
 
-    def __getitem__(self, index: Any) -> "Cost":
-        churn = self.churn[index] if self.churn.ndim else self.churn
-        return Cost(self.ageing, self.a[index], self.b[index], churn)
+    @abstractmethod
+    def __getitem__(self, index: Any) -> Self: ...
 
-    def __call__(self, miss: Floats | float, hit: Floats | None = None) -> Floats:
-        """f(m). Give ``hit`` too where it is known, as 1 − m loses the digits of a tiny one."""
-        return self.b * miss + self.age(miss, hit)
+    @abstractmethod
+    def in_sets(self, sets: Sets) -> Floats:
+        """What each item costs per unit time in its set; infinity if it cannot be there."""
 
-    @np.errstate(all="ignore")
-    def age(self, miss: Floats | float, hit: Floats | None = None) -> Floats:
-        """The age term. It is infinite if an unbounded cost's copies are never refreshed."""
-        miss = np.asarray(miss, float)
-        hit = 1 - miss if hit is None else hit
-        return self._weighted(hit * self.ageing.value(miss, self.churn))
+    @abstractmethod
+    def fetches(self, sets: Sets) -> Floats:
+        """The share of each item's requests that then fetch from the origin."""
 
-    @np.errstate(all="ignore")
-    def slope(self, miss: Floats | float) -> Floats:
-        """f′(m)."""
-        miss, ageing = np.asarray(miss, float), self.ageing
-        rise = (1 - miss) * ageing.slope(miss, self.churn) - ageing.value(miss, self.churn)
-        return self.b + self._weighted(rise)
+    @abstractmethod
+    def under(self, policy: "Policy") -> Serving:
+        """The same two answers for a whole policy, which may have too many caches to list."""
 
-    @np.errstate(all="ignore")
-    def curvature(self, miss: Floats | float) -> Floats:
-        """f″(m)."""
-        miss, ageing = np.asarray(miss, float), self.ageing
-        bend = (1 - miss) * ageing.curvature(miss, self.churn) - 2 * ageing.slope(miss, self.churn)
-        return self._weighted(bend)
+    @abstractmethod
+    def mean_age(self, policy: "Policy", items: "Items") -> Floats:
+        """For reports: by how many versions the copies that are served are behind, on average."""
 
-    def best_miss(self) -> Floats:
-        """The m from 0 to 1 at which f is least. It is for the fast methods, not the models."""
-        return self.ageing.minimiser(self.a, self.b, self.churn)
+    @abstractmethod
+    def plus(self, fetch: Floats | float) -> Self:
+        """The cost with ``fetch`` added to b, as a price on fetches adds it."""
 
-    def plus(self, fetch: Floats | float) -> "Cost":
-        """The cost with ``fetch`` added to b, as a price on misses adds it."""
-        return replace(self, b=self.b + fetch)
+    @abstractmethod
+    def times(self, weight: Floats | float) -> Self:
+        """The cost multiplied by a weight, such as the number of items that one stands for."""
+
+    @abstractmethod
+    def columns(self) -> list[Floats]:
+        """Arrays with a number for each item. Items that agree in all of them cost the same."""
 
     @property
-    @np.errstate(all="ignore")
+    def convex(self) -> bool:
+        """Whether it is a :class:`ConvexCost`."""
+        return isinstance(self, ConvexCost)
+
+    @property
+    def linear(self) -> bool:
+        """Whether it is the paper's cost with its linear ageing, b·m + a·(1 − m)/m."""
+        return False
+
+    @property
+    def uncached(self) -> Floats:
+        """What each item costs in no cache."""
+        return self.b
+
+    @property
     def threshold(self) -> Floats:
-        """The value of b above which an item gains from a small hit ratio."""
-        if self.ageing.linear:
-            return self.a
-        return self._weighted(self.ageing.value(np.ones(()), self.churn))
+        """The least that hits cost: a hit ratio y saves an item at most (b − threshold)·y."""
+        return np.zeros(np.shape(self.b))
 
     @property
     def worth_caching(self) -> Bools:
-        """Which items cost less with some hit ratio than with none: those whose f rises at 1."""
+        """Which items may cost less in some set than in none."""
         return self.threshold < self.b
 
     @property
     def must_miss(self) -> Bools:
         """Which items cost infinitely much unless some requests miss."""
-        return (self.a > 0) & (not self.ageing.bounded)
+        return np.zeros(np.shape(self.b), bool)
 
-    def _weighted(self, values: Floats) -> Floats:
-        product = np.asarray(self.a * values)
-        if not self.a.all():
-            np.copyto(product, 0.0, where=self.a == 0)  # 0·∞
-        return product
+
+@dataclass(frozen=True, eq=False)
+class ConvexCost(Cost):
+    """A cost f(m) that is convex in the miss share, so that its tangents bound it from below."""
+
+    @abstractmethod
+    def __call__(self, miss: Floats | float, hit: Floats | None = None) -> Floats:
+        """f(m). Give ``hit`` too where it is known, as 1 − m loses the digits of a tiny one."""
+
+    @abstractmethod
+    def slope(self, miss: Floats | float) -> Floats:
+        """f′(m)."""
+
+    @abstractmethod
+    def best_miss(self) -> Floats:
+        """The m from 0 to 1 at which f is least. It is for the fast methods, not the models."""
+
+    def in_sets(self, sets: Sets) -> Floats:
+        return self(sets.miss, sets.hit)
 
 
 def ratio(top: ArrayLike, bottom: ArrayLike) -> Floats:
     """``top / bottom`` for non-negative numbers, where 0/0 is 0 and x/0 is infinite."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return np.where(np.equal(top, 0), 0.0, np.divide(top, bottom))
-
-
-def mean_age(request_rate: ArrayLike, update_rate: ArrayLike, miss: ArrayLike) -> Floats:
-    """Equation (2): the mean age of a copy, in versions."""
-    return ratio(update_rate, np.multiply(request_rate, miss))

@@ -82,11 +82,12 @@ def evaluate(problem: Problem, policy: Policy) -> Evaluation:
     """
     _check_shape(problem, policy)
     policy, notes = match(policy, problem.items)
-    form, hit, miss = problem.form, policy.hit_ratio, policy.miss_ratio
+    form = problem.form
+    serving = form.cost.under(policy)
     readings = [
         problem.named_limits[part.limit].reported(reading, problem, policy)
         for part in form.parts
-        for reading in part.readings(policy)
+        for reading in part.readings(policy, serving)
         if len(reading.used)
     ]
     every = (*_split_readings(problem, policy), *readings)
@@ -94,10 +95,10 @@ def evaluate(problem: Problem, policy: Policy) -> Evaluation:
     readings = [_tightest(reading) if reading.unit == "item" else reading for reading in readings]
     requests = problem.items.request_rate
     return Evaluation(
-        fetch_cost=float((form.cost.b * miss).sum()),
-        age_cost=float(form.cost.age(miss, hit).sum()),
-        hit_ratio=float(ratio((requests * hit).sum(), requests.sum())),
-        origin_rate=float((requests * miss).sum()),
+        fetch_cost=float((form.cost.b * serving.fetched).sum()),
+        age_cost=float(serving.age_cost.sum()),
+        hit_ratio=float(ratio((requests * serving.served).sum(), requests.sum())),
+        origin_rate=float((requests * serving.fetched).sum()),
         occupancy=policy.occupancy,
         usage={r.name: r.used if r.unit == "cache" else float(r.used[0]) for r in readings},
         broken=broken,

@@ -1,9 +1,9 @@
 """The general form, which is all that methods and models know of a problem.
 
-Each item n picks a set S of caches, which gives it the miss share m.
+Each item n picks a set S of caches, and ``cost.py`` says what it then costs.
 
-    minimise    Σ_n f_n(m) + the charges
-    such that   each item keeps its restrictions: a range of m, and ranges of copies
+    minimise    Σ_n cost_n(S) + the charges
+    such that   each item keeps its restrictions: ranges of its miss share and of its copies
                 each row, a sum over the items, is at most what it allows
 
 Putting a price on each row leaves every item to choose alone, and any prices prove a bound.
@@ -16,8 +16,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from freshopt.core.cost import Cost
+from freshopt.core.cost import ConvexCost, Cost
 from freshopt.core.distinct import Distinct, distinct_rows
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import LIMIT_TOLERANCE, Charge, CopyRange, MissRange, Part, Row
 from freshopt.core.validate import Bools, Floats, Ints
 
@@ -40,6 +41,18 @@ class Form:
 
     def __len__(self) -> int:
         return len(self.cost)
+
+    @property
+    def convex_cost(self) -> ConvexCost:
+        """The cost, for a method that the registry runs only if it is convex in the miss share."""
+        assert isinstance(self.cost, ConvexCost)
+        return self.cost
+
+    @property
+    def paper_cost(self) -> PaperCost:
+        """The cost, for a method that the registry runs only if it is the paper's."""
+        assert isinstance(self.cost, PaperCost)
+        return self.cost
 
     def of_type(self, kind: type[AnyPart]) -> tuple[AnyPart, ...]:
         """The parts of one class."""
@@ -116,8 +129,8 @@ class Form:
 
     def distinct(self) -> Distinct:
         """Merge the items that nothing tells apart."""
-        cost, label, used = self.cost, np.zeros(len(self)), 1
-        columns = [cost.a, cost.b, np.broadcast_to(cost.churn, len(self))]
+        label, used = np.zeros(len(self)), 1
+        columns = self.cost.columns()
         columns += [] if self.item_shares is None else list(self.item_shares.T)
         for part in self.parts:
             own = [x if x.ndim == 1 else row_labels(x) for x in part.columns().values()]

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from freshopt.core import validate
-from freshopt.core.cost import mean_age
 from freshopt.core.errors import InputError
 from freshopt.core.parts import LIMIT_TOLERANCE, MissRange, Part, Reading, Row
 from freshopt.core.policy import Policy
@@ -88,7 +87,7 @@ class MeanAge(Limit):
         yield MissRange(least=np.minimum(least, ALMOST_ONE, out=least, where=cacheable))
 
     def reported(self, reading: Reading, problem: "Problem", policy: Policy) -> Reading:
-        ages = mean_age(problem.items.request_rate, problem.items.update_rate, policy.miss_ratio)
+        ages = problem.form.cost.mean_age(policy, problem.items)
         used = np.where(policy.hit_ratio > 0, ages, 0.0)
         return reading._replace(used=used, allowed=self.allowed)
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from freshopt.core.cost import Serving
 from freshopt.core.policy import Policy
 from freshopt.core.validate import Bools, Floats, Ints
 
@@ -69,7 +70,7 @@ class Part:
         values = {key: getattr(self, key) for key in self.by_item}
         return {key: x for key, x in values.items() if np.ndim(x) == self.by_item[key]}
 
-    def readings(self, policy: Policy) -> list[Reading]:
+    def readings(self, policy: Policy, serving: Serving) -> list[Reading]:
         """How near a policy comes to what is allowed."""
         return []
 
@@ -82,7 +83,7 @@ class MissRange(Part):
     most: Floats | float = 1.0
     by_item: ClassVar[dict[str, int]] = {"least": 1, "most": 1}
 
-    def readings(self, policy: Policy) -> list[Reading]:
+    def readings(self, policy: Policy, serving: Serving) -> list[Reading]:
         hit, miss = policy.hit_ratio[self.items], policy.miss_ratio[self.items]
         slack, found = LIMIT_TOLERANCE + _SUM_ROUNDING, []
         if np.ndim(self.least) or self.least:
@@ -104,7 +105,7 @@ class CopyRange(Part):
     least: float = -np.inf
     most: float = np.inf
 
-    def readings(self, policy: Policy) -> list[Reading]:
+    def readings(self, policy: Policy, serving: Serving) -> list[Reading]:
         held = policy.copies_in(self.caches)[self.items]
         sides = (self.least, held < self.least, True), (self.most, held > self.most, False)
         return [
@@ -167,7 +168,9 @@ class Row(Term):
 
     Attributes:
         counts: ``copies`` for a :class:`Term`. ``each cache`` for K rows, Σ_n weight[n]·x[n,k] ≤
-            allowed[k]. ``misses`` for Σ_n weight[n]·m[n]. The last two take no ``caches``.
+            allowed[k]. ``misses`` for Σ_n weight[n]·fetched[n], where fetched[n] is the share of
+            the item's requests that fetch; in the paper's model that is m[n]. The last two take no
+            ``caches``.
     """
 
     allowed: Floats | float
@@ -178,11 +181,11 @@ class Row(Term):
         """The most that each of its rows may reach: ``allowed``, with the tolerance."""
         return np.atleast_1d(self.allowed + LIMIT_TOLERANCE * np.abs(self.allowed))
 
-    def readings(self, policy: Policy) -> list[Reading]:
+    def readings(self, policy: Policy, serving: Serving) -> list[Reading]:
         if self.counts == "each cache":
             used = policy.stored(self.weights(policy.item_count))
         elif self.counts == "misses":
-            used = (self.weight * policy.miss_ratio[self.items]).sum(keepdims=True)
+            used = (self.weight * serving.fetched[self.items]).sum(keepdims=True)
         else:
             used = np.array([self.total(policy)])
         allowed, room = np.atleast_1d(self.allowed)[: len(used)], self.room[: len(used)]

@@ -10,11 +10,12 @@ import numpy as np
 from freshopt.core import validate
 from freshopt.core.ageing import Stated, ageing_of, checked
 from freshopt.core.caches import Caches, Kind
-from freshopt.core.cost import Cost, ratio
+from freshopt.core.cost import ratio
 from freshopt.core.errors import InputError
 from freshopt.core.form import Form
 from freshopt.core.items import Items
 from freshopt.core.limits import Capacity, Limit, Limits
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.previous import Previous
 from freshopt.core.validate import Floats
 
@@ -96,7 +97,7 @@ class Problem:
         ageing, items, churn = ageing_of(self.ageing), self.items, np.ones(())
         if not ageing.linear:  # the range keeps its square, and sums with it, finite and positive
             churn = ratio(items.update_rate, items.request_rate).clip(1e-150, 1e150)
-        cost = Cost(ageing, self.a, self.b, churn)
+        cost = PaperCost(a=self.a, b=self.b, ageing=ageing, churn=churn)
         return Form(cost, vars(self)["_parts"], self.caches.count, items.shares)
 
     @cached_property

@@ -129,6 +129,15 @@ class Search:
             self.bound, self.proof, self.tree = float(bound), proof, tree
             self.report()
 
+    def stop(self) -> None:
+        """End the search as if its time were up. What it has found is kept."""
+        self.deadline = min(self.deadline, self.started)
+
+    def check_time(self) -> None:
+        """Leave a long computation, by raising ``TimeoutError``, if no time is left."""
+        if not self.remaining:
+            raise TimeoutError
+
     def report(self) -> None:
         """Tell whoever is watching where the search stands."""
         if self.progress is not None:

@@ -44,7 +44,7 @@ def list_sets(form: Form, shares: Floats, reduced: bool) -> CacheSets:
     every = np.arange(2**width)[:, None] >> np.arange(width) & 1 == 1
     hit = shares @ every.T
     miss = np.where(hit > 0, np.minimum(shares @ ~every.T, 1.0), 1.0)
-    cost = form.cost[:, None](miss, hit)
+    cost = form.paper_cost[:, None](miss, hit)
     least, most = form.least_miss[:, None], form.most_miss[:, None]
     allowed = np.isfinite(cost) & np.where(least < 1, miss >= least, hit == 0) & (miss <= most)
     for part in form.copy_ranges:

@@ -47,7 +47,9 @@ class FewCaches(Formulation):
             own.max_share[k] = m.share[k] <= high * m.used[k]
         own.mccormick = pyo.ConstraintList()
         own.miss_share, own.refreshed = pyo.Constraint(m.N), pyo.Constraint(m.N)
-        for n, must_miss in zip(self.each_item(), self.presolved.form.cost.must_miss, strict=True):
+        for n, must_miss in zip(
+            self.each_item(), self.presolved.form.paper_cost.must_miss, strict=True
+        ):
             own.miss_share[n] = m.miss[n] == sum(own.missed[n, k] for k in m.K)
             for k in m.K:
                 own.mccormick.add(own.missed[n, k] <= m.share[k])
@@ -84,8 +86,10 @@ class FewCaches(Formulation):
         """Break symmetry: where items differ only in a and b, those with more a/b miss more."""
         m, form = self.model, self.presolved.form
         self.own.rising_misses = pyo.ConstraintList()
-        if not form.parts and form.cost.churn.ndim == 0:
-            order = self.presolved.item[np.argsort(ratio(form.cost.a, form.cost.b))].tolist()
+        if not form.parts and form.paper_cost.churn.ndim == 0:
+            order = self.presolved.item[
+                np.argsort(ratio(form.paper_cost.a, form.paper_cost.b))
+            ].tolist()
             for first, second in itertools.pairwise(order):
                 self.check_time()
                 self.own.rising_misses.add(m.miss[first] <= m.miss[second])

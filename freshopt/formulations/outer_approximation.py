@@ -17,8 +17,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import PyomoException
 
-from freshopt.core.cost import Cost
 from freshopt.core.errors import InputError
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.validate import Floats, Ints
 from freshopt.formulations import scaling
 from freshopt.formulations.terms import linear, values
@@ -52,8 +52,8 @@ class OuterApproximation:
     ) -> None:
         m, own, presolved = formulation.model, formulation.own, formulation.presolved
         self.model, self.own, self.steps = m, own, steps
-        self.ages = presolved.form.cost.a > 0
-        cost, self.count = presolved.form.cost[self.ages], presolved.count[self.ages]
+        self.ages = presolved.form.paper_cost.a > 0
+        cost, self.count = presolved.form.paper_cost[self.ages], presolved.count[self.ages]
         self.item = presolved.item[self.ages]
         smallest = np.broadcast_to(smallest, len(self.ages))[self.ages]
         self.curve = cost.plus(-cost.b)
@@ -195,7 +195,7 @@ class OuterApproximation:
             own.on_age[n] = own.scaled_age[n] / usual >= a * (1 - miss) * value
 
 
-def _first_points(cost: Cost, floor: Floats, reduced: bool) -> Iterator[tuple[Ints, Floats]]:
+def _first_points(cost: PaperCost, floor: Floats, reduced: bool) -> Iterator[tuple[Ints, Floats]]:
     """Points from 1 down to where an item costs more than it would uncached, evenly in ratio."""
     low = scaling.least_miss_where(lambda miss: cost.age(miss) <= cost.b, len(cost)) / 2
     low = np.maximum(low, floor)

@@ -76,7 +76,7 @@ class Presolved:
     @property
     def left_out_cost(self) -> float:
         """The cost of the items that are left out."""
-        return float(self.problem.form.cost[self.place < 0](1.0).sum())
+        return float(self.problem.form.paper_cost[self.place < 0](1.0).sum())
 
     def left_out_misses(self, index: int) -> float:
         """What the items that are left out add to the row on misses that is the part ``index``."""
@@ -107,14 +107,14 @@ def whole(problem: Problem, width: int) -> Presolved:
 
 def keeping(problem: Problem, width: int, named: Bools, extra: int) -> Presolved:
     """The items that are ``named``, worth caching or needed by a limit, each on its own."""
-    held, spills = _held(problem.form, named | problem.form.cost.worth_caching, extra)
+    held, spills = _held(problem.form, named | problem.form.paper_cost.worth_caching, extra)
     return _presolved(problem, width, held, spills, merge=False, reduced=False)
 
 
 def reduce(problem: Problem, width: int, *, merge: bool, extra: int = 0) -> Presolved:
     """The fewest items that keep the optimum, and ``extra`` more for each row on misses."""
     form = problem.form
-    held, spills = _held(form, form.cost.worth_caching & (form.least_miss < 1), extra)
+    held, spills = _held(form, form.paper_cost.worth_caching & (form.least_miss < 1), extra)
     return _presolved(problem, width, held, spills, merge=merge, reduced=True)
 
 
@@ -129,7 +129,7 @@ def _held(form: Form, wanted: Bools, extra: int) -> tuple[Bools, dict[int, Spill
     eased = np.zeros(len(form))
     for row in rows:
         eased[row.items] += row.weight > 0
-    rise = np.maximum(-form.cost.slope(1.0), 0) / np.maximum(eased, 1)
+    rise = np.maximum(-form.paper_cost.slope(1.0), 0) / np.maximum(eased, 1)
     offers = []
     for row in rows:
         helps = spare[row.items] & (row.weight > 0)

@@ -15,8 +15,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from freshopt.core.cost import Cost
 from freshopt.core.form import Form
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.problem import Problem
 from freshopt.core.validate import Floats
 
@@ -27,7 +27,7 @@ def relaxation(problem: Problem) -> "ConvexModel":
     least, most = ranges(form)
 
     miss = cp.Variable(len(form), name="miss")
-    cost = total_cost(form.cost, miss)
+    cost = total_cost(form.paper_cost, miss)
     ends = [miss >= least, miss <= most]
     rows = {row.name: row.weights(len(form)) @ miss <= row.allowed for row in form.rows}
 
@@ -36,7 +36,7 @@ def relaxation(problem: Problem) -> "ConvexModel":
     return ConvexModel(problem, y, miss, cost, cost, constraints, rows, built)
 
 
-def total_cost(cost: Cost, miss: cp.Expression, weight: Floats | float = 1.0) -> cp.Expression:
+def total_cost(cost: PaperCost, miss: cp.Expression, weight: Floats | float = 1.0) -> cp.Expression:
     """Σ_n weight_n·f_n(m_n), in a form that CVXPY can see to be convex.
 
     Each ageing cost is a sum of powers of t = (1 − m)/(m + shift), with no negative coefficient.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from freshopt.core.cost import Cost
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.validate import Bools, Floats
 
 #: Miss shares down to 2 to this power, about 1e-6, are above a solver's tolerances.
@@ -43,7 +43,7 @@ def least_miss_where(holds: Callable[[Floats], Bools], count: int) -> Floats:
     return np.ldexp(1.0, high)
 
 
-def age_units(cost: Cost, smallest: Floats) -> AgeUnits:
+def age_units(cost: PaperCost, smallest: Floats) -> AgeUnits:
     """Units for items whose miss shares are 0 or at least ``smallest``.
 
     Unscaled, a steep line's two coefficients differ by so much that a solver loses the smaller,

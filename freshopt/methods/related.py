@@ -1,6 +1,5 @@
 """Solve a problem that is related to the one in hand, to explain its answer."""
 
-import math
 import time
 from collections.abc import Iterable
 from dataclasses import replace
@@ -34,7 +33,7 @@ def aside(
     def watch(_: Progress) -> None:
         search.report()
         if gap >= 1 and related.policy is not None:
-            related.deadline = -math.inf
+            related.stop()
 
     related.progress = watch
     if seconds > 0:

@@ -71,7 +71,7 @@ def export(problem: Problem | Any, path: PathLike, time_limit: float = 10.0) -> 
         if formulation.presolved.reduced:
             why = f"identical ones are counted together, and {why} --all-items keeps each."
         notes.append(f"It names {held:,} of the {total:,} items: {why}")
-    weights = formulation.presolved.form.cost(1.0) * formulation.presolved.count
+    weights = formulation.presolved.form.paper_cost(1.0) * formulation.presolved.count
     if (faint := weights[weights > 0].min(initial=1.0)) < 1e-3:
         notes.append(
             f"Some items cost only {faint:.0e}, so for full precision have the solver scale the "

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from freshopt.core.cost import mean_age, ratio
+from freshopt.core.cost import ratio
 from freshopt.core.evaluate import evaluate
 from freshopt.core.items import Items
+from freshopt.core.paper_cost import mean_age
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
@@ -49,7 +50,7 @@ def caveats(solution: Solution, report: Simulation) -> Iterator[str]:
     if math.isinf(report.estimates["mean_age"].predicted):
         yield "An item that changes is in every cache, so it is never refreshed. " + (
             "In the steady state it is always stale, and each hit pays the most that age can cost."
-            if solution.problem.form.cost.ageing.bounded and report.interval is not None
+            if solution.problem.form.paper_cost.ageing.bounded and report.interval is not None
             else "It starts fresh here, and its age grows with the length of the run."
         )
 
@@ -60,7 +61,7 @@ def rare_cost(problem: Problem, policy: Policy, dearer_than: float, run_time: fl
     An event is a miss, or a stale spell: the hits between an update and the next refresh or the
     end of a run.
     """
-    cost, hit, miss = problem.form.cost, policy.hit_ratio, policy.miss_ratio
+    cost, hit, miss = problem.form.paper_cost, policy.hit_ratio, policy.miss_ratio
     stale = np.flatnonzero((cost.a > 0) & (hit > 0) & (miss > 0))
     by_age = cost[stale].age(miss[stale], hit[stale])
     hit_rate = problem.items.request_rate[stale] * hit[stale]
@@ -97,7 +98,7 @@ def fresh_start(problem: Problem, policy: Policy, duration: float) -> Iterator[s
 
     With misses at the rate μ, a copy's mean age at time t is the part 1 − exp(−μt) of Lemma 1's.
     """
-    cost, hit, miss = problem.form.cost, policy.hit_ratio, policy.miss_ratio
+    cost, hit, miss = problem.form.paper_cost, policy.hit_ratio, policy.miss_ratio
     requests = problem.items.request_rate * duration
     # (μT − 1 + exp(−μT))/(μT)² tends to a half where its numerator would cancel.
     misses = np.maximum(requests * miss, 1e-6)
@@ -105,7 +106,7 @@ def fresh_start(problem: Problem, policy: Policy, duration: float) -> Iterator[s
     if early < 0.9 * ratio(cost.a * hit, miss).sum():
         yield "Copies start fresh, and the log ends before they reach their long-run age. " + (
             f"Over a time this short, the model itself expects an age cost of only {early:.3g}."
-            if cost.ageing.linear
+            if cost.linear
             else "Over a time this short, the age cost may be below the prediction."
         )
 

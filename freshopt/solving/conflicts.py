@@ -225,7 +225,9 @@ class _Diagnosis:
         bound = max(lowest.bound - _trace_cost(least), 0.0)
         if lowest.policy is None:
             return None, bound, ""
-        reached = float(row.readings(lowest.policy)[0].used[0])
+        reached = float(
+            row.readings(lowest.policy, least.form.cost.under(lowest.policy))[0].used[0]
+        )
         bound, what = min(bound, reached), "origin rate" if row.counts == "misses" else "value"
         if bound == 0 < reached <= _trace_cost(least):
             return reached, bound, f" Any {what} above 0 can be kept."

@@ -66,8 +66,8 @@ def _compare_splits(search: Search) -> None:
 
 def _ideal_cost(search: Search) -> float | None:
     """C*; or None if the root search that some ageing costs need for it runs out of time."""
-    cost = search.problem.form.cost
-    if cost.ageing.linear:
+    cost = search.problem.form.paper_cost
+    if cost.linear:
         return theorem1.optimal_cost(search.problem)
     least = np.full(len(cost), np.nan)
     for block in blocks(len(cost), search.deadline + OVERTIME):
@@ -99,7 +99,7 @@ def _price_age(search: Search, policy: Policy, limit: float) -> None:
         fetch = sum(search.prices.get(row.name, 0) * row.weights(len(form)) for row in form.rows)
         (part,), miss = MeanAge(limit).lower(problem), policy.miss_ratio
         held = np.flatnonzero((miss <= part.least * (1 + 1e-9)) & (miss > 0) & (miss < 1))
-        slope = form.cost.plus(fetch)[held].slope(miss[held])
+        slope = form.paper_cost.plus(fetch)[held].slope(miss[held])
         search.prices = {**search.prices, MeanAge.name: float(slope.clip(0) @ miss[held]) / limit}
     elif problem.kind != "free" and search.remaining:
         looser = replace(problem, limits=replace(problem.limits, mean_age=limit + 1))

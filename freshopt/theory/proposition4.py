@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from freshopt.core.cost import Cost, ratio
+from freshopt.core.cost import ratio
 from freshopt.core.minimiser import blocks
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.validate import Floats, Ints
 
 
@@ -18,12 +19,12 @@ def replicas(a: Floats, b: Floats, count: int) -> Ints:
     return np.maximum(count - absent, 0).astype(np.int64)
 
 
-def replicas_for(cost: Cost, count: int, deadline: float = math.inf) -> Ints:
+def replicas_for(cost: PaperCost, count: int, deadline: float = math.inf) -> Ints:
     """The same for any ageing cost: f is convex, so it is one of the two counts next to K·y*.
 
     Finding y* takes a root search. Items that it does not reach by the deadline get −1.
     """
-    if cost.ageing.linear:
+    if cost.linear:
         return replicas(cost.a, cost.b, count)
     copies = np.full(len(cost), -1)
     for block in blocks(len(cost), deadline):

@@ -31,8 +31,8 @@ def least_costs(a: Floats, b: Floats) -> Floats:
 
 def optimal_cost(problem: Problem) -> float:
     """C*, equation (12): every item at its y*, which no caches or limits can improve on."""
-    cost = problem.form.cost
-    if cost.ageing.linear:
+    cost = problem.form.paper_cost
+    if cost.linear:
         return float(least_costs(problem.a, problem.b).sum())
     return float(cost(cost.best_miss()).sum())
 
@@ -56,8 +56,8 @@ def nested_policy(miss: Floats) -> Policy:
 
 def optimal_policy(problem: Problem) -> Policy:
     """The policy of Theorem 1."""
-    cost = problem.form.cost
-    return nested_policy(best_miss(cost.a, cost.b) if cost.ageing.linear else cost.best_miss())
+    cost = problem.form.paper_cost
+    return nested_policy(best_miss(cost.a, cost.b) if cost.linear else cost.best_miss())
 
 
 def _levels(values: Floats) -> tuple[Floats, np.ndarray]:

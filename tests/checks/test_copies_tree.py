@@ -29,7 +29,8 @@ def exhaustive(problem, decided=()):
         return [f"{item + 1}:{cache + 1}", *next(sides), *next(sides)]
     policy = fo.Policy(problem.caches.shares, np.reshape(decided, (-1, count)))
     policy = policy.made_for(problem.items)
-    broken = [bool(x) for row in problem.form.rows for x in row.readings(policy)[0].broken]
+    serving = problem.form.cost.under(policy)
+    broken = [bool(x) for row in problem.form.rows for x in row.readings(policy, serving)[0].broken]
     return [[float(x) for x in broken]]
 
 

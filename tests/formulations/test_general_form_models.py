@@ -11,8 +11,8 @@ from support import brute_force, item_cost, random_variant
 
 import freshopt as fo
 from freshopt.core.ageing import Ageing, Linear, Listed
-from freshopt.core.cost import Cost
 from freshopt.core.limits import Limit, Lowered
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import Charge, CopyRange, Row
 from freshopt.core.search import Search
 from freshopt.methods.explicit.mip import method
@@ -179,7 +179,7 @@ def test_no_model_asks_for_the_minimiser(caches, ageing, either_model, monkeypat
     problem = fo.Problem(ITEMS, 1, 1, caches, fo.Limits(origin_rate=3), ageing=ageing)
     for owner in (Ageing, Linear, Listed):
         monkeypatch.delattr(owner, "minimiser")
-    monkeypatch.delattr(Cost, "best_miss")
+    monkeypatch.delattr(PaperCost, "best_miss")
     assert by_mip(problem, 1e-4).status == "optimal"
 
 

@@ -10,8 +10,8 @@ from support import AGEINGS, item_cost, random_variant
 
 import freshopt as fo
 from freshopt.core import ageing
-from freshopt.core.cost import Cost
 from freshopt.core.limits import Limit
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import Row
 from freshopt.methods.explicit.convex import items
 from freshopt.solvers import installed
@@ -57,7 +57,7 @@ def test_hit_ratios_come_from_the_solver_and_never_from_the_minimiser(
     problem = fo.Problem(ITEMS, 1, 1.2, ageing=stated)
     for owner in (ageing.Ageing, ageing.Linear, ageing.Listed):
         monkeypatch.setattr(owner, "minimiser", None)
-    monkeypatch.setattr(Cost, "best_miss", None)
+    monkeypatch.setattr(PaperCost, "best_miss", None)
     monkeypatch.setattr(items, "_NEWTON_STEPS", steps)
     right = [best_miss(problem, n) for n in range(30)]
     assert convex(problem).policy.miss_ratio == pytest.approx(right, abs=error)

@@ -12,8 +12,8 @@ from support import ROOT, brute_force, item_cost, random_items, random_split, ra
 
 import freshopt as fo
 from freshopt.core.ageing import Ageing, ageing_of, checked
-from freshopt.core.cost import Cost
 from freshopt.core.limits import Limit
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import CopyRange, Row
 from freshopt.methods.fast.prices import closing
 from freshopt.methods.registry import applicable
@@ -94,7 +94,9 @@ def test_the_minimiser_slope_and_curvature_of_each_ageing_cost(ageing):
         least = min(item_cost(problem, n, other) for other in others)
         assert item_cost(problem, n, miss) <= least * (1 + 1e-12)
     assert ((best < 1) == cost.worth_caching).all()
-    one = Cost(ageing_of(checked(ageing)), np.ones(1), np.ones(1), np.array([3.0]))
+    one = PaperCost(
+        a=np.ones(1), b=np.ones(1), ageing=ageing_of(checked(ageing)), churn=np.array([3.0])
+    )
     assert one.slope(0.3) == pytest.approx((one(0.30001) - one(0.29999)) / 2e-5, rel=1e-6)
     assert one.curvature(0.3) == pytest.approx((one.slope(0.30001) - one.slope(0.29999)) / 2e-5)
 

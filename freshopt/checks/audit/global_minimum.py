@@ -39,7 +39,7 @@ def global_minimum(rng: Generator, amended: bool = False) -> Iterator[Trial]:
         yield at_most(problem, least, best, "C* is {}, and the best placement costs {}")
         if not amended:
             free = Problem(problem.items, problem.fetch_cost, problem.age_cost)
-            ttl = rounded(Formulae(free.form.cost.ageing).best_ttl(Demand.of(free)))
+            ttl = rounded(Formulae(free.form.paper_cost.ageing).best_ttl(Demand.of(free)))
             measured = sum(_timer_cost(rng, free, n, ttl[n]) for n in range(count))
             story = f"C* is {{}}, and in simulation one cache with the TTL {ttl[0]:g} costs {{}}"
             yield at_most(free, least, rational.fraction(measured), story)
@@ -61,7 +61,10 @@ def _timer_cost(rng: Generator, problem: Problem, item: int, ttl: float) -> floa
 
 def _on_the_workload() -> Trial:
     problem = paper_workload()
-    formulae, kept = Formulae(problem.form.cost.ageing), Demand.of(problem).take(np.arange(_KEPT))
+    formulae, kept = (
+        Formulae(problem.form.paper_cost.ageing),
+        Demand.of(problem).take(np.arange(_KEPT)),
+    )
     saved = formulae.saving(Rival("ttl", ttl=formulae.best_ttl(kept)), kept).sum()
     cached = problem.a < problem.b
     weights = zip(*(map(rational.fraction, x[cached]) for x in (problem.a, problem.b)), strict=True)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from freshopt.core.cost import mean_age
 from freshopt.core.errors import InputError
 from freshopt.core.policy import Policy
 from freshopt.core.solution import Solution
@@ -23,7 +22,7 @@ def write_plan(solution: Solution, path: PathLike) -> None:
     """
     if not isinstance(solution, Solution):
         raise InputError(f"{shown(solution)} is not a solution. Give what freshopt.solve returns.")
-    policy, items = solution.policy, solution.problem.items
+    policy, items, cost = solution.policy, solution.problem.items, solution.problem.form.cost
     if policy is None:
         raise InputError(
             f"There is no plan to write to {path}: the status is {solution.status}, with no "
@@ -36,12 +35,12 @@ def write_plan(solution: Solution, path: PathLike) -> None:
     names = cached["index"] + 1
     if items.names is not None:
         names = text_series([items.names[n] for n in held.tolist()])
-    ages = mean_age(items.request_rate[held], items.update_rate[held], policy.miss_ratio[held])
+    ages = cost.mean_age(policy, items)[held]
     plan = pl.DataFrame(
         {
             "item": names.cast(pl.String),
             "caches": cached["caches"],
-            "hit_ratio": policy.hit_ratio[held],
+            "hit_ratio": cost.under(policy).served[held],
             "mean_age": pl.Series(ages).replace(float("inf"), None),
         }
     )

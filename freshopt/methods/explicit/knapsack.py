@@ -27,10 +27,10 @@ def solve(search: Search) -> None:
     raw.prepare(search, integers=True)
     form, shares = search.problem.form, search.problem.caches.shares
     used = np.flatnonzero(shares > 0)
-    free_ideal = form.cost.best_miss()
+    free_ideal = form.paper_cost.best_miss()
     ideal = np.clip(free_ideal, form.least_miss, form.most_miss)
     live = np.flatnonzero(ideal < 1)
-    costs, least, most = form.cost[live], form.least_miss[live], form.most_miss[live]
+    costs, least, most = form.paper_cost[live], form.least_miss[live], form.most_miss[live]
     ideal, held = ideal[live], (ideal != free_ideal)[live]
 
     def cost_at(miss: Floats | float) -> Floats:
@@ -39,7 +39,7 @@ def solve(search: Search) -> None:
     sets, row = [shares > 0], np.full(len(form), -1)
     row[live[ideal == 0]] = 0
     cost, bound = np.where(ideal == 0, cost_at(0.0), cost_at(1.0)), cost_at(ideal)
-    other, tried = float(np.delete(form.cost.b, live).sum()), ideal == 0
+    other, tried = float(np.delete(form.paper_cost.b, live).sum()), ideal == 0
     try:
         while search.remaining > 0 and np.isfinite(bound).all():
             excess = cost - bound

@@ -14,7 +14,7 @@ def fits(problem: Problem) -> bool:
     """Whether Theorem 1's policy keeps the count of caches and the share bounds, if any."""
     if problem.kind != "few":
         return True
-    cost, count = problem.form.cost, problem.caches.count or 0
+    cost, count = problem.form.paper_cost, problem.caches.count or 0
     # The first few items nearly always need too many caches, which spares a search for all the y*.
     for block in (next(blocks(len(cost))), slice(None)):
         policy = theorem1.nested_policy(cost[block].best_miss())
@@ -26,8 +26,8 @@ def fits(problem: Problem) -> bool:
 def solve(search: Search) -> None:
     """Theorem 1 or Proposition 4. For the linear cost, the bound is the paper's formula."""
     problem = search.problem
-    cost, count = problem.form.cost, problem.caches.count or 0
-    if not cost.ageing.linear:
+    cost, count = problem.form.paper_cost, problem.caches.count or 0
+    if not cost.linear:
         _by_root_search(search)
     elif problem.kind == "equal":
         copies = proposition4.replicas(cost.a, cost.b, count)
@@ -41,7 +41,7 @@ def solve(search: Search) -> None:
 def _by_root_search(search: Search) -> None:
     """Items that are not reached in time stay uncached, and count for nothing in the bound."""
     problem = search.problem
-    cost, count, equal = problem.form.cost, problem.caches.count or 0, problem.kind == "equal"
+    cost, count, equal = problem.form.paper_cost, problem.caches.count or 0, problem.kind == "equal"
     miss, least = np.ones(len(cost)), np.zeros(len(cost))
     copies = np.zeros(len(cost), np.int64)
     for block in blocks(len(cost), search.deadline):

@@ -67,8 +67,8 @@ def price_equal_split(search: Search, groups: Groups) -> Floats:
 
     best = at(0.0)
     if "misses" in places and best.fetches() > (room := float(groups.room[places["misses"]][0])):
-        dearest = form.cost(1 / best.count) if len(groups) else np.zeros(0)
-        worst = groups.other_cost + groups.count @ np.maximum(dearest, form.cost.b)
+        dearest = form.paper_cost(1 / best.count) if len(groups) else np.zeros(0)
+        worst = groups.other_cost + groups.count @ np.maximum(dearest, form.paper_cost.b)
 
         def excess(price: float) -> float:
             nonlocal best
@@ -116,7 +116,7 @@ class Layers:
             _row(form, groups.room, counts) for counts in ("each cache", "copies", "misses")
         )
         self.size, capacity = np.maximum(size, stored), np.broadcast_to(capacity, count)
-        self.cost = form.cost.plus(fetch_price * self.rate)
+        self.cost = form.paper_cost.plus(fetch_price * self.rate)
         self.roomiest = np.argsort(-capacity, kind="stable")
         # With one size, counting items in place of sizes keeps every sum exact.
         one_size = _one_size(self.size)
@@ -154,13 +154,13 @@ class Layers:
         count, cost, size = self.count, self.cost[which], self.size[which]
         fetches, price = cost.b / size / count, np.append(price, np.inf)
         miss = (count - np.arange(count + 2.0).clip(max=count)) / count
-        if cost.ageing.linear:  # every item's age term is then a multiple of one table
+        if cost.linear:  # every item's age term is then a multiple of one table
             table, scale = cost.ageing.value(miss[:count], cost.churn), cost.a / size
             rises = np.append(np.diff(table), [0.0, 0.0])
         low, high = self.sure[which], self.most[which]
         for _ in range(int((high - low).max(initial=0)).bit_length()):
             middle = (low + high) >> 1
-            if cost.ageing.linear:
+            if cost.linear:
                 older = scale * rises[middle]
             else:
                 with np.errstate(invalid="ignore"):

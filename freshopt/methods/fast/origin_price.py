@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from freshopt.core.cost import Cost
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import LIMIT_TOLERANCE
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats, Ints
@@ -90,7 +90,9 @@ class _Dual:
         return self._lagrangian(prices, self.best(prices))
 
     def _lagrangian(self, prices: Floats, miss: Floats) -> float:
-        return self.other_cost + float(self.form.cost(miss).sum() + prices @ self._excess(miss))
+        return self.other_cost + float(
+            self.form.paper_cost(miss).sum() + prices @ self._excess(miss)
+        )
 
     def bound(self, best: Floats, cost: float) -> float:
         """The bound that the prices prove, given the ``best`` miss shares and a policy's ``cost``.
@@ -125,7 +127,7 @@ class _Dual:
     def newton_step(self) -> None:
         miss, rows = self.best(self.prices), self.form.rows
         free, active = (self.least < miss) & (miss < self.most), np.flatnonzero(self.prices)
-        bend = self.form.cost.curvature(miss)
+        bend = self.form.paper_cost.curvature(miss)
         give = np.divide(1, bend, out=np.zeros(len(miss)), where=free & (bend > 1e-200))
         hessian = np.zeros((len(active), len(active)))
         for line, index in zip(hessian, active, strict=True):
@@ -141,13 +143,13 @@ class _Dual:
         tried = (self.prices * (1 + step / 2**halving).clip(0, 1e3) for halving in range(8))
         self.prices = next((new for new in tried if self.value(new) >= before), self.prices)
 
-    def _cost(self, prices: Floats) -> Cost:
+    def _cost(self, prices: Floats) -> PaperCost:
         fetch = np.zeros(len(self.form))
         for row, price in zip(self.form.rows, prices, strict=True):
             fetch[row.items] += price * row.weight
-        return self.form.cost.plus(fetch)
+        return self.form.paper_cost.plus(fetch)
 
-    def _best(self, cost: Cost, items: Ints | slice) -> Floats:
+    def _best(self, cost: PaperCost, items: Ints | slice) -> Floats:
         miss = cost.best_miss()
         if not cost.b.all():  # an item that costs nothing either way spares the rows
             miss[(cost.b == 0) & (cost.threshold == 0)] = 0

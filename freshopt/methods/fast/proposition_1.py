@@ -21,7 +21,7 @@ def solve(search: Search) -> None:
 
 
 def _where_beaten(problem: Problem, printed: Policy, better: Policy) -> str:
-    theirs, ours = (problem.form.cost(p.miss_ratio) for p in (printed, better))
+    theirs, ours = (problem.form.paper_cost(p.miss_ratio) for p in (printed, better))
     worst = int(np.argmax(theirs - ours))
 
     def choice(policy: Policy, cost: float) -> str:

@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from freshopt.core.cost import Serving
 from freshopt.core.evaluate import Violation, violation
 from freshopt.core.limits import Capacity, MeanAge, Storage
 from freshopt.core.parts import LIMIT_TOLERANCE, CopyRange, MissRange, Part, Reading, Row, Term
@@ -54,7 +55,9 @@ def broken(problem: Problem, holdings: Sequence[Holding], served: Service) -> It
 
 def _readings(part: Part, holdings: Sequence[Holding], served: Service) -> Iterator[Reading]:
     if isinstance(part, MissRange):
-        yield from part.readings(cast(Policy, served))  # it reads only the hit and miss ratios
+        yield from part.readings(
+            cast(Policy, served), cast(Serving, None)
+        )  # it reads only the ratios
     elif isinstance(part, CopyRange):
         # A range must hold at every moment, whichever of the copies that come and go are there.
         fewest = most = np.zeros(len(served.hit_ratio[part.items]))

@@ -15,7 +15,7 @@ def write_timers(problem: Problem, rival: Rival, path: PathLike) -> None:
     """Save ``item``, ``ttl``, ``hit_ratio`` and ``mean_age`` for each item that a rival keeps."""
     kept, names = np.flatnonzero(np.asarray(rival.kept)), problem.items.names
     ttl = np.broadcast_to(rival.ttl, len(problem.items))[kept]
-    formulae = Formulae(problem.form.cost.ageing)
+    formulae = Formulae(problem.form.paper_cost.ageing)
     served, _ = formulae.service(Rival(rival.name, ttl=ttl), Demand.of(problem).take(kept))
     item = pl.Series(kept + 1) if names is None else text_series([names[n] for n in kept])
     columns = {"ttl": ttl, "hit_ratio": served.hit_ratio, "mean_age": served.mean_age}

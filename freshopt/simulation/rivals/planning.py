@@ -30,7 +30,7 @@ class Planner:
 
     def __init__(self, problem: Problem, room: Room) -> None:
         self._room, self._size, self._demand = room, problem.items.size, Demand.of(problem)
-        self._formulae = Formulae(problem.form.cost.ageing)
+        self._formulae = Formulae(problem.form.paper_cost.ageing)
         self._charge = item_charges(problem, room.caches)
         self.best_ttl = self._formulae.best_ttl(self._demand)
 

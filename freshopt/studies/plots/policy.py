@@ -41,7 +41,7 @@ def plot_policy(solution: Solution, axes: Sequence[Axes] | None = None) -> Figur
     if len(three) != 3 or not all(isinstance(ax, Axes) for ax in three):
         raise InputError(f"axes is {shown(axes)}. Give three, as from pyplot.subplots(1, 3).")
     problem = solution.problem
-    ideal = 1 - problem.form.cost.best_miss()
+    ideal = 1 - problem.form.paper_cost.best_miss()
     relevant = np.flatnonzero((ideal > 0) | (policy.copies > 0) | (len(ideal) <= FEW))
     ranked = relevant[np.argsort(-ideal[relevant], kind="stable")]
     _draw_shares(three[0], policy.split, problem.items)

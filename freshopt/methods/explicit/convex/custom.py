@@ -56,7 +56,7 @@ def solve(search: Search, model: ConvexModel) -> None:
 
 def _guesses(answers: Answers, compiled: Compiled, start: Floats) -> list[Floats]:
     """Sizes to try: those at the start, those that suit each item alone, and middling ones."""
-    own = presolve.magnitude(answers.model.problem.form.cost)
+    own = presolve.magnitude(answers.model.problem.form.paper_cost)
     known = [
         compiled.spread({answers.miss: size})
         for size in (own, np.full(len(own), presolve.MIDDLING))

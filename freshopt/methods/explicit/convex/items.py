@@ -12,8 +12,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from freshopt.core.cost import Cost
 from freshopt.core.distinct import distinct_rows
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import Row
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
@@ -45,7 +45,7 @@ class Point(NamedTuple):
     """
 
     prices: Floats
-    cost: Cost
+    cost: PaperCost
     miss: Floats
     used: Floats
     inside: Ints
@@ -56,13 +56,13 @@ class PricedItems:
 
     def __init__(self, search: Search) -> None:
         form = search.problem.form
-        self.search, self.cost, (self.low, self.high) = search, form.cost, ranges(form)
+        self.search, self.cost, (self.low, self.high) = search, form.paper_cost, ranges(form)
         self.request = replace(Request.of(search), tolerance=1e-8)
         each = [_as_matrix(row, len(form)) for row in form.rows]
         #: The weight of each item in each row.
         self.weights = sparse.vstack([sparse.csr_array((0, len(form))), *each], format="csr")
         self._burden = self.weights.sum(axis=0)
-        series = form.cost.ageing.power_series(np.ones(1))
+        series = form.paper_cost.ageing.power_series(np.ones(1))
         self._powers = len(series.coefficients) if series else 1
 
     def at(self, prices: Floats, near: Point | None = None) -> Point:
@@ -103,7 +103,7 @@ class PricedItems:
             each[inside] = np.fmax(each[inside] + slope * (reach - miss), least_fetch)
         return float(each.sum())
 
-    def _solved(self, cost: Cost, floor: float) -> Floats:
+    def _solved(self, cost: PaperCost, floor: float) -> Floats:
         """The solver's miss shares, or their magnitudes where it gives none."""
         first, _, inverse = distinct_rows(cost.a, cost.b, np.broadcast_to(cost.churn, len(cost)))
         cost, search = cost[first], self.search
@@ -115,7 +115,7 @@ class PricedItems:
                 search.report()
         return miss[inverse]
 
-    def _solved_block(self, cost: Cost, size: Floats, floor: float) -> Floats:
+    def _solved_block(self, cost: PaperCost, size: Floats, floor: float) -> Floats:
         # Nothing ties these items together, so each one's cost may be weighted to be about 1.
         miss = cp.Variable(len(cost))
         compiled = Compiled(cp.Problem(cp.Minimize(total_cost(cost, miss, 1 / cost(size)))))
@@ -128,7 +128,7 @@ class PricedItems:
         return size if answer.x is None else answer.x[compiled.columns(miss)]
 
     @np.errstate(all="ignore")
-    def _polished(self, cost: Cost, items: Ints, miss: Floats) -> tuple[Floats, Bools]:
+    def _polished(self, cost: PaperCost, items: Ints, miss: Floats) -> tuple[Floats, Bools]:
         """Newton steps on the slope from ``miss``, and for which items they came to rest."""
         cost, low, high = cost[items], self.low[items], self.high[items]
         miss = np.clip(miss, np.maximum(low, 1e-100 * cost.must_miss), high)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from freshopt.core.cost import Cost
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.validate import Floats, Ints
 
 #: Halvings that narrow an exponent from −512..0 to within 1.
@@ -11,7 +11,7 @@ _HALVINGS = 9
 MIDDLING = 0.5**0.5
 
 
-def presolve(cost: Cost, low: Floats, high: Floats, burden: Floats) -> tuple[Floats, Ints]:
+def presolve(cost: PaperCost, low: Floats, high: Floats, burden: Floats) -> tuple[Floats, Ints]:
     """Miss shares for the items whose cost only falls or only rises, and the indexes of the rest.
 
     An item whose cost is flat takes its most misses, unless they are a ``burden`` on the rows.
@@ -23,7 +23,7 @@ def presolve(cost: Cost, low: Floats, high: Floats, burden: Floats) -> tuple[Flo
     return miss, rising[~always]
 
 
-def magnitude(cost: Cost) -> Floats:
+def magnitude(cost: PaperCost) -> Floats:
     """A miss share at which an item's fetch and age terms are of one order."""
     exponent = np.zeros(len(cost), int)
     for step in 2 ** np.arange(_HALVINGS)[::-1]:

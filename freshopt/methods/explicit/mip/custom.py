@@ -159,7 +159,8 @@ class _CustomLoop(CutLoop):
 
     def _loosened_limit(self, policy: Policy) -> str | None:
         parts = (part for part in self.search.problem.form.parts if part.name in self.restated)
-        readings = (reading for part in parts for reading in part.readings(policy))
+        serving = self.search.problem.form.cost.under(policy)
+        readings = (reading for part in parts for reading in part.readings(policy, serving))
         return next((reading.name for reading in readings if reading.broken.any()), None)
 
     def _first_broken(self) -> Any:

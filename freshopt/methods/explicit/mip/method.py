@@ -89,7 +89,7 @@ def _item_by_item(search: Search, presolved: Presolved) -> None:
         bounds += np.minimum(charge.matrix(*sets.shape), 0).sum(axis=1)
     constant = presolved.left_out_cost
     try:
-        for i in np.lexsort((-count * form.cost(1.0), ~form.required)):
+        for i in np.lexsort((-count * form.paper_cost(1.0), ~form.required)):
             if search.remaining == 0 or search.infeasible:
                 break
             inner = search.inner(_alone(problem, presolved.item[i]), gap=search.target_gap)

@@ -66,10 +66,10 @@ class Listing(Pricing):
 
     def tables(self, group: Ints, prices: Floats, weight: float) -> Iterator[tuple[slice, Floats]]:
         """Blocks of some groups, with what one item pays for each set; infinite if it is barred."""
-        cost, never = self.form.cost, self._miss == 0
+        cost, never = self.form.paper_cost, self._miss == 0
         never_missing = np.flatnonzero(never).tolist()
         # With one demand, the fetches and the linear age are products, and so part of one matrix's.
-        linear = cost.ageing.linear and self.form.item_shares is None
+        linear = cost.linear and self.form.item_shares is None
         ageing = np.divide(self._hit, self._miss, where=linear & ~never, out=np.zeros(len(never)))
         factors = np.vstack([self._in, self._miss * (self.form.item_shares is None), ageing])
         for first in range(0, len(group), _BLOCKS * self._step):
@@ -116,5 +116,5 @@ class Listing(Pricing):
         for first in range(0, len(ages), self._step):
             self.check_time()
             block = slice(first, first + self._step)
-            ages[block] = self.form.cost[block, None].age(*self._ratios(block))
+            ages[block] = self.form.paper_cost[block, None].age(*self._ratios(block))
         return ages

@@ -43,7 +43,7 @@ def solve(search: Search) -> None:
     with suppress(TimeoutError):
         if not len(groups):
             _nothing_to_choose(search, groups)
-        elif quick or problem.form.cost.ageing.coefficients is None:
+        elif quick or problem.form.paper_cost.ageing.coefficients is None:
             _by_listing(Lagrangian(search, Listing(groups, shares)))
         else:
             _by_searching(search, groups, cells <= _MOST_CELLS)
@@ -113,7 +113,7 @@ def _loaded(relaxation: Lagrangian) -> bool:
         return True
     least = 0.0
     for block in blocks(len(pricing.groups), search.deadline):
-        cost = pricing.form.cost[block]
+        cost = pricing.form.paper_cost[block]
         least += cost(np.clip(cost.best_miss(), pricing.form.least_miss[block], 1)).sum()
     if not any(charge.signed for charge in pricing.form.charges):
         search.prove(relaxation.groups.other_cost + float(least), "certificate")

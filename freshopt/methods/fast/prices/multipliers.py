@@ -188,9 +188,9 @@ def _scales(pricing: Searching) -> Floats:
 def _guess(pricing: Searching) -> Floats:
     """For each row, its items' cost for a unit of their weight; shared among caches by share."""
     groups, shares = pricing.groups, pricing.shares
-    guess, stake = np.zeros(len(groups.room)), groups.count * groups.form.cost.b
+    guess, stake = np.zeros(len(groups.room)), groups.count * groups.form.paper_cost.b
     if not stake.any():
-        stake = groups.count * (groups.form.cost.a if groups.form.cost.a.any() else 1.0)
+        stake = groups.count * (groups.form.paper_cost.a if groups.form.paper_cost.a.any() else 1.0)
     for row, at in pricing.form.row_slices():
         total = max(stake[row.items].sum(), 1e-6 * stake.sum())
         worth = ratio(total, np.abs(row.weight) @ groups.count[row.items]).clip(1e-100, 1e100)

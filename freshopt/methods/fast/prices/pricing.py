@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from freshopt.core.cost import Cost
 from freshopt.core.limits import ALMOST_ONE
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.prices.restrictions import Restrictions
@@ -51,7 +51,7 @@ class Pricing(ABC):
         self.terms = Terms(self.form)
         self.restrictions = Restrictions(self.form, shares, groups.room if room is None else room)
         self.deadline = math.inf
-        self._threshold, self._always = self.form.cost.threshold, self.form.required
+        self._threshold, self._always = self.form.paper_cost.threshold, self.form.required
         for term in (*self.form.rows, *self.form.charges):
             self._always[term.items] |= term.signed
 
@@ -78,14 +78,16 @@ class Pricing(ABC):
         """The groups that might take a copy, were copies priced at ``discount`` times as much."""
         shares = self.shares if self.form.item_shares is None else np.ones(len(self.shares))
         hurdle = self.terms.least_rates(prices * discount, weight, shares)
-        fetch = weight * self.form.cost.b + self.terms.fetch_prices(prices / discount, slice(None))
+        fetch = weight * self.form.paper_cost.b + self.terms.fetch_prices(
+            prices / discount, slice(None)
+        )
         return np.flatnonzero(self._always | (fetch > hurdle + (self._threshold if weight else 0)))
 
-    def priced_cost(self, group: Ints | slice, prices: Floats, weight: float = 1.0) -> Cost:
+    def priced_cost(self, group: Ints | slice, prices: Floats, weight: float = 1.0) -> PaperCost:
         """Some groups' cost, with the prices of their misses."""
-        cost = self.form.cost[group]
+        cost = self.form.paper_cost[group]
         if weight != 1:
-            cost = Cost(cost.ageing, weight * cost.a, weight * cost.b, cost.churn)
+            cost = cost.times(weight)
         return cost.plus(self.terms.fetch_prices(prices, group))
 
     def ratios(self, choices: Choices) -> tuple[Floats, Floats]:
@@ -100,13 +102,17 @@ class Pricing(ABC):
         """Whether some groups may have these miss shares, at a finite cost."""
         form = self.form
         fine = (miss >= form.least_miss[group]) & (miss <= form.most_miss[group])
-        return fine if form.cost.ageing.bounded else fine & ((miss > 0) | (form.cost.a[group] == 0))
+        return (
+            fine
+            if form.paper_cost.ageing.bounded
+            else fine & ((miss > 0) | (form.paper_cost.a[group] == 0))
+        )
 
     def use(self, choices: Choices, amounts: Floats, edges: Ints) -> Floats:
         """For the choices from each edge to the next: the use of each row, and last the cost."""
         (miss, hit), bundles = self.ratios(choices), bundled(amounts, edges)
         use = self.terms.use(bundles, *choices, miss)
-        use[:, -1] += bundles @ self.form.cost[choices.group](miss, hit)
+        use[:, -1] += bundles @ self.form.paper_cost[choices.group](miss, hit)
         return use
 
     def change(self, choices: Choices, amounts: Floats) -> Floats:
@@ -125,7 +131,7 @@ class Pricing(ABC):
         rest = count[span].copy()
         rest[own.group - edges[0]] = 0
         use = self.use(own, count[own.group], cuts - cuts[0]) + self.terms.uncached_use(rest, edges)
-        use[:, -1] += np.add.reduceat(rest * self.form.cost.b[span], edges[:-1] - edges[0])
+        use[:, -1] += np.add.reduceat(rest * self.form.paper_cost.b[span], edges[:-1] - edges[0])
         return use
 
     def check_time(self) -> None:

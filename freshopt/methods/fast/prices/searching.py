@@ -42,7 +42,7 @@ class Searching(Pricing):
 
     def __init__(self, groups: Groups, shares: Floats) -> None:
         super().__init__(groups, shares)
-        limits, ageing = self.restrictions, self.form.cost.ageing
+        limits, ageing = self.restrictions, self.form.paper_cost.ageing
         self._decided, undecided = limits.decided()
         sides = [np.column_stack([limits.factors, end]) for end in (limits.most, limits.least)]
         ranges = np.vstack([sides[0], -sides[1]])
@@ -117,7 +117,7 @@ class Searching(Pricing):
         form, group = self.form, groups[at]
         cost, least = self.priced_cost(group, prices, weight), form.least_miss[group]
         # A group that may have no hit has its caches barred instead, as shares add up inexactly.
-        least = np.maximum(least * (least < 1), 1e-300 * form.cost[group].must_miss)
+        least = np.maximum(least * (least < 1), 1e-300 * form.paper_cost[group].must_miss)
         # Only over thousands of caches can the sums be further off than a limit's tolerance.
         wider = 1 + max(self._sum_error - LIMIT_TOLERANCE, 0.0)
         ends = least / wider, np.minimum(form.most_miss[group] * wider, 1.0)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from freshopt.core.cost import Cost
 from freshopt.core.distinct import distinct_rows
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.presolve import Groups
@@ -38,7 +38,7 @@ class Aggregates(NamedTuple):
         steps: the grid's steps for each factor of e; infinite if the members are identical.
     """
 
-    cost: Cost
+    cost: PaperCost
     weights: Floats
     least: Floats
     most: Floats
@@ -49,7 +49,7 @@ class Aggregates(NamedTuple):
     def of(cls, groups: Groups, weights: list[Floats], marks: list[Bools]) -> "Aggregates":
         """One for each group of identical items, from the weights of one member."""
         form, count = groups.form, groups.count
-        cost = Cost(form.cost.ageing, form.cost.a * count, form.cost.b * count, form.cost.churn)
+        cost = form.paper_cost.times(count)
         weighed = np.reshape(weights, (len(weights), len(form))) * count
         marked = np.array(marks, bool).reshape(len(marks), len(form))
         return cls(cost, weighed, form.least_miss, form.most_miss, marked)
@@ -92,7 +92,10 @@ class Aggregates(NamedTuple):
         least = np.array([self.least[own].min() for own in members])
         most = np.array([self.most[own].max() for own in members])
         churn = points[-1] if self.cost.churn.ndim else self.cost.churn
-        cost, marks = Cost(self.cost.ageing, points[1], points[0], churn), self.marks[:, first]
+        cost, marks = (
+            PaperCost(a=points[1], b=points[0], ageing=self.cost.ageing, churn=churn),
+            self.marks[:, first],
+        )
         return Aggregates(cost, points[2:-1], least[grid], most[grid], marks[:, grid], steps)
 
 

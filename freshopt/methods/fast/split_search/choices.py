@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from freshopt.core.cost import Cost
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.validate import Bools, Floats
 from freshopt.methods.fast.split_search.aggregation import Aggregates
 from freshopt.methods.fast.split_search.boxes import Boxes, subsets
@@ -74,7 +74,7 @@ def _lines(
     return level, slope
 
 
-def _slope(cost: Cost, miss: Floats) -> tuple[Floats, Floats]:
+def _slope(cost: PaperCost, miss: Floats) -> tuple[Floats, Floats]:
     """f′, and the most that it can be off by."""
     fall = replace(cost, b=np.zeros(())).slope(miss)
     return cost.b + fall, ROUNDING * (cost.b - fall)

@@ -56,9 +56,7 @@ class PricedTree(Tree):
         # if the cost is linear, unless their own ranges of miss shares give them other lines.
         ranged = items.least.any() or (items.most < 1).any()
         affordable = items.size * 2 ** (2 * priced.count - 1) <= _AFFORDABLE_CELLS
-        self._exact = not form.cost.ageing.linear or bool(
-            ranged and (affordable or items is priced.items)
-        )
+        self._exact = not form.cost.linear or bool(ranged and (affordable or items is priced.items))
         if ranged and not self._exact:
             self.header = None
 

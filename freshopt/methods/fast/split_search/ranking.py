@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from freshopt.core.cost import Cost
 from freshopt.core.distinct import distinct_rows
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.policy import Policy
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats, Ints
@@ -47,7 +47,7 @@ class Ranking:
     """
 
     def __init__(self, search: Search) -> None:
-        self._search, cost = search, search.problem.form.cost
+        self._search, cost = search, search.problem.form.paper_cost
         worth = cost.worth_caching
         self._live, self._static = np.flatnonzero(worth & (cost.a > 0)), worth & (cost.a == 0)
         self._fixed = float(cost.b[~worth].sum())
@@ -62,7 +62,7 @@ class Ranking:
         self._rank = np.argsort(order, kind="stable")[self._rank]
         self._arrange(cost[order], best[order])
 
-    def _arrange(self, cost: Cost, best: Floats) -> None:
+    def _arrange(self, cost: PaperCost, best: Floats) -> None:
         # Each sum starts from the end at which its terms count for least, so that no difference
         # of two sums is swamped by items that have no part in it.
         self._cost, self.best, self._least = cost, best, sums_before(cost(best))
@@ -209,5 +209,5 @@ def sums_from(values: Floats) -> Floats:
     return np.append(np.cumsum(values[::-1])[::-1], 0.0)
 
 
-def _times(cost: Cost, count: Floats | Ints) -> Cost:
+def _times(cost: PaperCost, count: Floats | Ints) -> PaperCost:
     return replace(cost, a=cost.a * count, b=cost.b * count)

@@ -1,11 +1,11 @@
 """Improve a policy under limits: the best placement for its split, and the reverse, in turn."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
 
-from freshopt.core.cost import Cost
 from freshopt.core.parts import LIMIT_TOLERANCE
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
@@ -77,13 +77,13 @@ def _best_shares(search: Search, start: Floats, sets: Bools, row: Ints) -> Float
     """The shares are found as multiples x of ``start``, as some may be a billionth of others."""
     problem = search.problem
     lacking, cached = ~sets * start, np.flatnonzero(row >= 0)
-    cost, own = problem.form.cost[cached], row[cached]
+    cost, own = problem.form.paper_cost[cached], row[cached]
     floor = np.zeros(len(sets))
     floor[own[cost.must_miss]] = _SHRINK * lacking.sum(axis=1)[own[cost.must_miss]]
     matrix, side = _constraints(problem, start, sets, row, floor)
-    if cost.ageing.linear:  # the items of a set cost what one with their totals does
+    if cost.linear:  # the items of a set cost what one with their totals does
         a, b = (np.bincount(own, x, len(sets)).astype(float) for x in (cost.a, cost.b))
-        cost, own = Cost(cost.ageing, a, b, cost.churn), np.arange(len(sets))
+        cost, own = replace(cost, a=a, b=b), np.arange(len(sets))
 
     def objective(x: Floats, unit: float) -> tuple[float, Floats]:
         check_time(search)

@@ -20,7 +20,7 @@ from freshopt.methods.fast.split_search.ranking import (
 
 def ranking_of(search: Search) -> Ranking:
     """The quickest ranking for the items of a problem."""
-    return (_LinearRanking if search.problem.form.cost.ageing.linear else Ranking)(search)
+    return (_LinearRanking if search.problem.form.cost.linear else Ranking)(search)
 
 
 class _LinearRanking(Ranking):

@@ -48,7 +48,7 @@ def _theorem_fits(search: Search, ranking: Ranking) -> bool:
     count = search.problem.caches.usable_counts[-1]
     if np.count_nonzero(np.diff(ranking.best) > 1e-12 * ranking.best[1:]) >= count:
         return False
-    policy = nested_policy(search.problem.form.cost.best_miss())
+    policy = nested_policy(search.problem.form.paper_cost.best_miss())
     return len(policy.split) <= count and search.offer(policy) and search.finished
 
 

@@ -42,7 +42,7 @@ class _Items:
         self.search, self.shares = search, problem.caches.shares
         self.live = candidates(problem)
         form = problem.form
-        self.f = form.cost[self.live]
+        self.f = form.paper_cost[self.live]
         self.least, self.most = form.least_miss[self.live], form.most_miss[self.live]
         best = np.ones(len(self.live))
         #: Which items' ideal miss share was found in time. The others prove nothing.
