@@ -1,5 +1,6 @@
 """Turn a user's numbers into checked floats and read-only arrays."""
 
+import math
 import numbers
 import reprlib
 from typing import Any
@@ -48,6 +49,13 @@ def flag(place: str, value: Any) -> bool:
     if not isinstance(value, int | np.bool_):
         raise InputError(f"{place} is {shown(value)}. Give True or False.")
     return bool(value)
+
+
+def time_limit(seconds: Any) -> float:
+    """A time limit that a solver will accept."""
+    if seconds != math.inf and number("--time-limit", seconds) == 0:
+        raise InputError("--time-limit is 0. Give a positive number of seconds.")
+    return min(float(seconds), 1e9)
 
 
 def seed(place: str, value: Any) -> int:

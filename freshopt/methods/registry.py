@@ -21,7 +21,7 @@ _SPLITS = {
     "given": "a given split",
     "few": "a split chosen for a count of caches",
 }
-_COSTS: dict[type[Cost], str] = {
+_COSTS: dict[type, str] = {
     ConvexCost: "a cost that depends on the hit ratio alone",
     PaperCost: "the paper's cost",
 }
@@ -51,7 +51,7 @@ class Method:
     name: str
     module: str
     kinds: Collection[str]
-    cost: type[Cost]
+    cost: type
     takes: Callable[[Part], bool] = lambda _: True
     needs: tuple[Need, ...] = ()
 

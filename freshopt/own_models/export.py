@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from freshopt.core import validate
 from freshopt.core.display import Block, Report
 from freshopt.core.errors import InputError
 from freshopt.core.problem import Problem
@@ -16,7 +17,7 @@ from freshopt.formulations import choose
 from freshopt.io.atomic import PathLike, replacing
 from freshopt.io.text import file_name
 from freshopt.own_models.formulate import extra_items, restate
-from freshopt.solving.solve import checked_time_limit, solve
+from freshopt.solving.solve import solve
 
 _FORMATS = (".lp", ".mps", ".nl")
 #: The most secants that are written out to make an equal split's file exact.
@@ -41,7 +42,7 @@ def export(problem: Problem | Any, path: PathLike, time_limit: float = 10.0) -> 
     The objective is the cost, constant included. Where a linear file can only be an outer
     approximation, up to ``time_limit`` seconds go to making it tight at the optimum.
     """
-    suffix, time_limit = Path(file_name(path)).suffix.lower(), checked_time_limit(time_limit)
+    suffix, time_limit = Path(file_name(path)).suffix.lower(), validate.time_limit(time_limit)
     if suffix not in _FORMATS:
         raise InputError(f"Cannot export to {path}. End the name with {', '.join(_FORMATS)}.")
     if isinstance(problem, Problem):

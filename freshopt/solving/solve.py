@@ -1,24 +1,20 @@
-"""``solve``: pick a method, run it, and keep its best policy whatever stops it."""
+"""``solve``: check the options, choose a method, and keep its best policy whatever stops it."""
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from freshopt.core import validate
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.problem import Problem
 from freshopt.core.search import OptionValue, Progress, Search
 from freshopt.core.solution import Solution
-from freshopt.formulations.presolve import ModelTooLarge
-from freshopt.formulations.structure import counts_suffice
+from freshopt.methods import auto
 from freshopt.methods.registry import METHODS, Method, applicable
 from freshopt.own_models import formulate
 from freshopt.solvers.options import checked_options
 from freshopt.solving.confirm import confirmed
-from freshopt.solving.conflicts import decide_feasibility
 from freshopt.solving.explain import explain
 
 if TYPE_CHECKING:
@@ -27,9 +23,6 @@ if TYPE_CHECKING:
     from freshopt.formulations.relaxation import ConvexModel
 
 DEFAULT_SOLVERS = ("highs", "clarabel")
-#: ``auto`` hands a gap that its method left open to ``mip``, up to this many items worth caching
-#: times caches; ten times as many items where only replicas are counted.
-_SMALL_MODEL = 2000
 
 
 def solve(
@@ -71,48 +64,42 @@ def solve(
     if not (progress is None or callable(progress)):
         raise InputError(f"progress is {validate.shown(progress)}. Give a function, such as print.")
     custom = not isinstance(problem, Problem)
-    if not isinstance(problem, Problem):
-        problem, name, run = formulate.recognise(
-            problem, fast=method == "auto" and not (solver or options or verbose)
-        )
+    run: Callable[[Search], None]
+    if isinstance(problem, Problem):
+        chosen = choose_method(problem, method, solver, bool(options))
+        name, run = chosen.name, partial(_solve_problem, method=chosen, hand_over=method == "auto")
+    else:
+        fast = method == "auto" and not (solver or options or verbose)
+        problem, name, run = formulate.recognise(problem, fast)
         if method not in ("auto", name):
             raise InputError(
                 f"method is {method!r}, but this model is solved by '{name}'. Drop it."
             )
-    else:
-        chosen = choose_method(problem, method, solver, bool(options))
-        name, run = chosen.name, chosen.run
     search = Search(
         problem,
         method=name,
         gap=checked_gap(gap, problem),
-        time_limit=checked_time_limit(time_limit),
+        time_limit=validate.time_limit(time_limit),
         solver=solver,
         progress=progress,
         solver_options=options,
         verbose=verbose,
     )
-    if verbose and not METHODS[name].explicit:
-        search.notes.append(
-            f"Method {name} has no solver's log to show. The methods mip and convex have."
-        )
-    if solver and not METHODS[name].explicit:
-        search.notes.append(
-            f"Method {name} takes no choice of solver. The methods mip and convex do."
-        )
+    _note_unused_options(search)
     if custom:
         search.custom, search.bound = True, -math.inf  # a user's terms may be negative
     try:
-        if not custom and problem.previous and (start := problem.previous.unchanged(problem)):
-            search.offer(start)
         run(search)
-        if not custom:
-            _follow_up(search, run, method == "auto")
     except KeyboardInterrupt:
         search.interrupted = True
     if not search.interrupted and search.gap > search.target_gap and not search.infeasible:
         _say_why_open(search)
     return confirmed(search.solution()) if check else search.solution()
+
+
+def _solve_problem(search: Search, method: Method, hand_over: bool) -> None:
+    auto.run(search, method, hand_over=hand_over)
+    explain(search)
 
 
 def choose_method(
@@ -149,39 +136,24 @@ def checked_gap(gap: float | None, problem: Problem) -> float:
     return float(gap)
 
 
-def checked_time_limit(seconds: float) -> float:
-    """A time limit that a solver will accept."""
-    if seconds != math.inf and validate.number("--time-limit", seconds) == 0:
-        raise InputError("--time-limit is 0. Give a positive number of seconds.")
-    return min(float(seconds), 1e9)
-
-
 def _checked_solver(solver: str | None) -> str | None:
     if solver is not None and not (isinstance(solver, str) and solver.strip()):
         raise InputError(f"--solver is {validate.shown(solver)}. Give a name such as 'scip'.")
     return solver and solver.strip().lower()
 
 
-def _follow_up(search: Search, run: Callable[[Search], None], auto: bool) -> None:
-    if auto and search.method != "mip" and not search.finished and _suits_mip(search.problem):
-        search.notes.append(f"The gap that {search.method} left open went on to mip.")
-        search.solver = None  # which can only have been a default, perhaps the conic one
-        with suppress(ModelTooLarge):
-            METHODS["mip"].run(search)
-    if search.policy is None:
-        decide_feasibility(search)
-        if search.policy is not None and not search.finished:
-            run(search)
-    explain(search)
-
-
-def _suits_mip(problem: Problem) -> bool:
-    if problem.caches.count is None:
-        return False
-    worth_caching = int(np.count_nonzero(problem.form.cost.worth_caching | problem.form.required))
-    if counts_suffice(problem):
-        return worth_caching <= 10 * _SMALL_MODEL
-    return worth_caching * problem.caches.count <= _SMALL_MODEL
+def _note_unused_options(search: Search) -> None:
+    name = search.method
+    if METHODS[name].explicit:
+        return
+    if search.verbose:
+        search.notes.append(
+            f"Method {name} has no solver's log to show. The methods mip and convex have."
+        )
+    if search.solver:
+        search.notes.append(
+            f"Method {name} takes no choice of solver. The methods mip and convex do."
+        )
 
 
 def _say_why_open(search: Search) -> None:

@@ -17,7 +17,6 @@ from freshopt.io.problem_file import FILE_KEYS, input_files, naming, read_sectio
 from freshopt.io.sections import Sections, sections_of
 from freshopt.io.tables.output import table_format
 from freshopt.methods.registry import METHODS
-from freshopt.solving.solve import checked_time_limit
 from freshopt.studies.cluster import dask_backend
 from freshopt.studies.grid import Over, Point, grid_points
 from freshopt.studies.pool import local_backend
@@ -136,5 +135,5 @@ def _checked_options(
     if name not in names:
         raise InputError(f"--method is {validate.shown(method)}. {suggestion(name, names)}")
     gap = None if gap is None else validate.number("--gap", gap)
-    limit = checked_time_limit(time_limit)
+    limit = validate.time_limit(time_limit)
     return {"method": name, "solver": solver, "gap": gap, "time_limit": limit}

@@ -77,8 +77,8 @@ PATHS = {
     },
     "blocks of cones": {"freshopt.methods.explicit.convex.items._BLOCK": {"CLARABEL": 2}},
     "dense moves": {"freshopt.solvers.conic.bound._DENSE": 1},
-    "solver's tree": {"freshopt.methods.convex.custom._OWN_NODES": 0},
-    "prices alone": {"freshopt.methods.convex.method._MOST_COUPLED": 0},
+    "solver's tree": {"freshopt.methods.explicit.convex.custom._OWN_NODES": 0},
+    "prices alone": {"freshopt.methods.explicit.convex.method._MOST_COUPLED": 0},
     "checker sorts": {"freshopt.checker.lagrangian.MOST_LISTED": 0},
 }
 

@@ -13,7 +13,7 @@ SABOTAGE = """
 import os, pathlib, signal, sys, time
 
 if "freshopt.studies.worker" in sys.orig_argv:
-    from freshopt.methods import dispatch
+    from freshopt.solving import solve as dispatch
 
     here, real = pathlib.Path(__file__).parent, dispatch.solve
 

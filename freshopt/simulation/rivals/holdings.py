@@ -55,9 +55,7 @@ def broken(problem: Problem, holdings: Sequence[Holding], served: Service) -> It
 
 def _readings(part: Part, holdings: Sequence[Holding], served: Service) -> Iterator[Reading]:
     if isinstance(part, MissRange):
-        yield from part.readings(
-            cast(Policy, served), cast(Serving, None)
-        )  # it reads only the ratios
+        yield from part.readings(cast(Policy, served), cast(Serving, None))
     elif isinstance(part, CopyRange):
         # A range must hold at every moment, whichever of the copies that come and go are there.
         fewest = most = np.zeros(len(served.hit_ratio[part.items]))
