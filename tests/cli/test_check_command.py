@@ -43,7 +43,7 @@ def test_a_missing_file_exits_2(cli):
 
 @pytest.mark.parametrize("claim", ["optimal", "infeasible"])
 def test_neither_a_price_that_underflows_nor_the_files_own_word_is_a_proof(cli, claim):
-    record = json.loads((ROOT / f"tests/checks/forged/{claim}.json").read_text())
+    record = json.loads((ROOT / f"tests/checker/forged/{claim}.json").read_text())
     Path("forged.json").write_text(json.dumps(record | {"checked": "proven"}))
     ran = cli("check", "--strict", "--json", "forged.json")
     assert (ran.status, ran.json["verdict"]) == (1, "failed")
