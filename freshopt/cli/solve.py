@@ -54,7 +54,7 @@ def command(
     import freshopt as fo
     from freshopt.io.atomic import check_outputs
     from freshopt.io.problem_file import input_files
-    from freshopt.solvers.options import parse_options
+    from freshopt.solvers.choice import parse_options
 
     options = parse_options(solver_options)
     check_outputs([output, plan, plot], input_files(file, settings))

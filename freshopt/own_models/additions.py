@@ -18,7 +18,7 @@ from freshopt.core.validate import read_only
 from freshopt.formulations.base import Formulation
 from freshopt.own_models import lowering
 from freshopt.own_models.linear import Linear, Reader
-from freshopt.solvers.milp.compiled import the_objective
+from freshopt.solvers.milp.from_pyomo import the_objective
 
 #: Each row adds a price to search for, and the fast methods are tuned for up to a few hundred.
 MOST_PARTS = 400

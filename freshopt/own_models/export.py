@@ -83,13 +83,13 @@ def export(problem: Problem | Any, path: PathLike, time_limit: float = 10.0) -> 
 
 def _plain_copy(model: Any) -> Any:
     """The formulation of a copy of a user's model, in variables and rows that a file can hold."""
-    from freshopt.solvers.milp import plain_model
-    from freshopt.solvers.milp.compiled import Compiled
+    from freshopt.solvers.milp import from_pyomo
+    from freshopt.solvers.milp.from_pyomo import Compiled
 
     restate(model._freshopt)
     copy = model.clone()
-    if not plain_model.is_plain(copy):
-        plain_model.make_plain(copy)
+    if not from_pyomo.is_plain(copy):
+        from_pyomo.make_plain(copy)
     Compiled(copy).program()  # which refuses NaN by name, where a writer would print it
     return copy._freshopt
 

@@ -15,7 +15,7 @@ from freshopt.core.parts import Charge, CopyRange, MissRange, Part, Row
 from freshopt.core.problem import Problem
 from freshopt.core.validate import Floats, Ints
 from freshopt.own_models.linear import Linear
-from freshopt.solvers.milp.compiled import ROUNDING
+from freshopt.solvers.milp.from_pyomo import ROUNDING
 
 #: A number such as a hit ratio near 1 is written only to this fraction of itself.
 _LAST_DIGITS = 2.0**-51

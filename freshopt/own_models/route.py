@@ -21,8 +21,8 @@ from freshopt.methods.explicit.mip import custom
 from freshopt.methods.explicit.mip.recheck import TOLERANCE, holds, value_of
 from freshopt.methods.registry import applicable
 from freshopt.own_models.additions import PREFIX, Additions
-from freshopt.solvers.milp import plain_model
-from freshopt.solvers.milp.compiled import the_objective
+from freshopt.solvers.milp import from_pyomo
+from freshopt.solvers.milp.from_pyomo import the_objective
 from freshopt.solving import solve as dispatch
 
 #: Up to this many items times caches, the solver may close a gap that the fast methods leave, and
@@ -39,7 +39,7 @@ _ROUNDED_UP = 2e-13
 def solve(search: Search, formulation: Formulation) -> None:
     """Solve the model as it stands, and leave the best point in its variables."""
     with PauseGC():  # each of its passes would go over the whole model
-        plain_model.check_components(formulation.model)
+        from_pyomo.check_components(formulation.model)
         # A restated limit may be looser than the one that the fast methods would keep.
         route = None if formulation.record.restated_limits() else _Route(search, formulation)
     if route is None:

@@ -13,7 +13,7 @@ from freshopt.core.solution import Solution
 from freshopt.methods import auto
 from freshopt.methods.registry import METHODS, Method, applicable
 from freshopt.own_models import formulate
-from freshopt.solvers.options import checked_options
+from freshopt.solvers.choice import checked_options
 from freshopt.solving.confirm import confirmed
 from freshopt.solving.explain import explain
 

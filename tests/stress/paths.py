@@ -68,11 +68,11 @@ PATHS = {
         "freshopt.own_models.formulate._SPARE_ITEMS": 0,
     },
     "cores of variables": {
-        "freshopt.solvers.milp.core_first._CORES": (1, 4),
+        "freshopt.solvers.milp.solve._CORES": (1, 4),
         "freshopt.solvers.milp.branch_and_bound._LISTED": 0,
     },
     "second run": {
-        "freshopt.solvers.milp.supported.FEW_NODES": 0,
+        "freshopt.solvers.milp.solve._FEW_NODES": 0,
         "freshopt.solvers.milp.branch_and_bound._LISTED": 0,
     },
     "blocks of cones": {"freshopt.methods.explicit.convex.items._BLOCK": {"CLARABEL": 2}},

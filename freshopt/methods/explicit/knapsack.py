@@ -10,9 +10,9 @@ from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats
 from freshopt.formulations import knapsack
 from freshopt.formulations.terms import values
-from freshopt.solvers.milp import raw, supported
-from freshopt.solvers.milp.compiled import Compiled
+from freshopt.solvers.milp.from_pyomo import Compiled
 from freshopt.solvers.milp.program import Request
+from freshopt.solvers.milp.solve import check_solver, solve_milp
 
 #: How far a sum of shares may move, relatively, from being measured in units of the target.
 _ROUNDING = 1e-14
@@ -24,7 +24,7 @@ def solve(search: Search) -> None:
     One pair of knapsacks shows that no hit ratio lies between their answers, which settles every
     item whose y* is in that range. So K caches need at most 2^K pairs for any number of items.
     """
-    raw.prepare(search, integers=True)
+    check_solver(search, integers=True)
     form, shares = search.problem.form, search.problem.caches.shares
     used = np.flatnonzero(shares > 0)
     free_ideal = form.paper_cost.best_miss()
@@ -89,7 +89,7 @@ def _solve(
         return side * (float(shares @ absent_at(point)) - target) >= 0
 
     program = compiled.program()
-    found = supported.solve(program, request, on_its_side)
+    found = solve_milp(program, request, on_its_side)
     search.notes += found.notes
     absent = absent_at(program.upper if found.values is None else found.values)
     proven = max(found.bound * (1 - side * _ROUNDING), side)

@@ -20,11 +20,11 @@ from scipy import sparse
 from freshopt.core.errors import InputError
 from freshopt.core.search import OptionValue, Search
 from freshopt.core.validate import Floats, Ints
-from freshopt.solvers import installed
+from freshopt.solvers import choice
+from freshopt.solvers.choice import unknown_option
 from freshopt.solvers.conic.cones import NonNegative
 from freshopt.solvers.conic.program import Program
 from freshopt.solvers.conic.scaling import scaled
-from freshopt.solvers.options import unknown_option
 
 Claim = Literal[
     "optimal", "inaccurate", "timed out", "stopped", "infeasible", "unbounded", "failed"
@@ -73,7 +73,7 @@ class Request:
     @classmethod
     def of(cls, search: Search) -> "Request":
         """What a search asks for. Its options are tried on a trifle, so that faults show early."""
-        name = installed.for_cvxpy(search.solver or "clarabel")
+        name = choice.for_cvxpy(search.solver or "clarabel")
         request = cls(name, search.deadline, search.solver_options, search.verbose)
         if request.options:
             one = np.ones(1)
@@ -83,7 +83,7 @@ class Request:
                     f"Solver {name} refused the options {dict(request.options)}: {error} Check "
                     "their names and values in its manual."
                 )
-        if note := installed.untried_note(search.solver):
+        if note := choice.untried_note(search.solver):
             search.notes.append(note)
         return request
 

@@ -7,7 +7,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.opt import guess_format
 
-from freshopt.solvers.milp.compiled import the_objective
+from freshopt.solvers.milp.from_pyomo import the_objective
 
 #: Names that some reader of LP or MPS files takes for a keyword or the start of a number.
 _RESERVED = re.compile(
@@ -42,19 +42,24 @@ class _Labels:
 
     def __call__(self, part: Any) -> str:
         if id(part) not in self.known:
-            label, index = _plain(part.parent_component().local_name), part.index()
-            indexes = () if index is None else index if isinstance(index, tuple) else (index,)
-            shift = self.numbered(part)
-            words = [
-                i + 1 if at < shift and isinstance(i, int) else i for at, i in enumerate(indexes)
-            ]
-            label = f"v_{label}" if _RESERVED.fullmatch(label) else label
-            label += f"({_plain('_'.join(map(str, words)))})" if words else ""
+            label = self._label(part)
             while label in self.taken:
                 label += f"_{len(self.taken)}"
             self.known[id(part)] = label
             self.taken.add(label)
         return self.known[id(part)]
+
+    def _label(self, part: Any) -> str:
+        name, index = _plain(part.parent_component().local_name), part.index()
+        if _RESERVED.fullmatch(name):
+            name = f"v_{name}"
+        if index is None:
+            return name
+        indexes = list(index) if isinstance(index, tuple) else [index]
+        for place, value in enumerate(indexes[: self.numbered(part)]):
+            if isinstance(value, int):
+                indexes[place] = value + 1
+        return f"{name}({_plain('_'.join(map(str, indexes)))})"
 
 
 def _plain(text: str) -> str:

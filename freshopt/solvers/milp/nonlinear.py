@@ -1,6 +1,7 @@
 """A nonlinear Pyomo model, which goes to its solver as it is but for the objective's scale.
 
-No dual bound is at hand, so the only support for a claim is a second run that agrees with it.
+It has no linear relaxation to give a safe bound. So of the steps in ``solve`` only two are left:
+the solver's first run, and a second without presolve that has to agree with it.
 """
 
 import math
@@ -13,13 +14,11 @@ import pyomo.environ as pyo
 from pyomo.core.expr import is_fixed
 
 from freshopt.core.errors import InputError
-from freshopt.core.validate import Floats
-from freshopt.solvers import installed
+from freshopt.solvers import choice
 from freshopt.solvers.milp import other_solvers
-from freshopt.solvers.milp.compiled import Compiled, the_objective
-from freshopt.solvers.milp.incumbent import Accept
+from freshopt.solvers.milp.from_pyomo import Compiled, the_objective
 from freshopt.solvers.milp.presolve import without_fixed
-from freshopt.solvers.milp.program import TIMED_OUT, Outcome, Request
+from freshopt.solvers.milp.program import TIMED_OUT, Accept, Outcome, Request
 from freshopt.solvers.milp.scaling import OBJECTIVE_SIZE, within_tolerances
 
 #: The part of the objective's size by which a nonlinear solver's tolerances may raise its bound.
@@ -28,13 +27,13 @@ _ALLOWANCE = 1e-8
 _ORDINARY = 1e7
 
 
-class NonlinearRun:
-    """The steps of :class:`freshopt.solvers.milp.supported.Run`, for a nonlinear model."""
+class NonlinearSolve:
+    """``MilpSolve``'s two halves, and its attributes, for a nonlinear model."""
 
     def __init__(
         self, compiled: Compiled, request: Request, accept: Accept, watch: Callable[[float], object]
     ) -> None:
-        if request.uses_highs or installed.family(str(request.solver)) in ("cbc", "glpk"):
+        if request.uses_highs or choice.family(str(request.solver)) in ("cbc", "glpk"):
             raise InputError(
                 f"model.{compiled.nonlinear[0].name} is not linear, and "
                 f"{request.solver or 'HiGHS'} takes linear models only. Make that part linear, or "
@@ -47,38 +46,47 @@ class NonlinearRun:
 
     def search(self) -> None:
         """Run the solver."""
-        self.claim = self._ask(self.request)
+        self.claim = self._ask_solver(self.request)
 
-    def support(self, cutoff: float = math.inf) -> None:
+    def confirm(self, cutoff: float = math.inf) -> None:
         """Take the bound on which a second run, without presolve, agrees with the first."""
-        doubt = "A second run did not confirm the solver's claim"
-        if self.claim.status == "failed":
-            doubt = f"The solver failed ({self.claim.reason})"
-        elif self.claim.bound > cutoff + max(self.request.gap, _ALLOWANCE) * self.request.unit:
-            doubt = "The solver claimed a bound that a policy contradicts"
-        elif self.claim.bound == -math.inf and self.claim.timed_out:
-            doubt = "The solver ran out of time before it had a bound"
-        elif self.claim.bound == -math.inf:
-            doubt = "The solver gave no bound"
-        elif not self._suits_tolerances():
-            doubt = "The model's numbers are too far apart for a solver's tolerances"
-        elif not installed.dialect(str(self.request.solver)).no_presolve:
-            doubt = "This solver's claim cannot be checked by a run without presolve"
-        elif self.request.seconds == 0:
-            doubt = "No time was left for a second run to confirm the solver's claim"
-        else:
-            again = self._ask(replace(self.request, presolve=False))
-            self.bound = min(self.claim.bound, again.bound) - _ALLOWANCE * self.request.unit
-            self.watch(self.bound)
-            if again.bound >= self.claim.bound - self.request.gap * self.request.unit:
-                if self.claim.timed_out and self.request.seconds:
-                    self.notes.append(TIMED_OUT)
-                return
-            if again.timed_out:
-                doubt = "A second run ran out of time before it confirmed the solver's claim"
-        self.notes.append(f"{doubt}, so only what was proven without it counts.")
+        if doubt := self._why_no_second_run(cutoff) or self._second_run():
+            self.notes.append(f"{doubt}, so only what was proven without it counts.")
+        elif self.claim.timed_out and self.request.seconds > 0:
+            self.notes.append(TIMED_OUT)
+
+    def _why_no_second_run(self, cutoff: float) -> str:
+        claim, request = self.claim, self.request
+        if claim.status == "failed":
+            return f"The solver failed ({claim.reason})"
+        if claim.bound > cutoff + max(request.gap, _ALLOWANCE) * request.unit:
+            return "The solver claimed a bound that a policy contradicts"
+        if claim.bound == -math.inf and claim.timed_out:
+            return "The solver ran out of time before it had a bound"
+        if claim.bound == -math.inf:
+            return "The solver gave no bound"
+        if not self._suits_tolerances():
+            return "The model's numbers are too far apart for a solver's tolerances"
+        if not choice.dialect(str(request.solver)).no_presolve:
+            return "This solver's claim cannot be checked by a run without presolve"
+        if request.seconds == 0:
+            return "No time was left for a second run to confirm the solver's claim"
+        return ""
+
+    def _second_run(self) -> str:
+        """Returns why the claim is in doubt, if it is."""
+        first, request = self.claim, self.request
+        second = self._ask_solver(replace(request, presolve=False))
+        self.bound = min(first.bound, second.bound) - _ALLOWANCE * request.unit
+        self.watch(self.bound)
+        if second.bound >= first.bound - request.gap * request.unit:
+            return ""
+        if second.timed_out:
+            return "A second run ran out of time before it confirmed the solver's claim"
+        return "A second run did not confirm the solver's claim"
 
     def _suits_tolerances(self) -> bool:
+        """Whether the linear part's numbers are ordinary as they stand, since none is scaled."""
         program = without_fixed(self.program).program
         largest = program.row_maxima(np.abs(program.rows.data))
         costs = np.abs(program.cost[~program.whole & np.isinf(program.upper - program.lower)])
@@ -86,25 +94,24 @@ class NonlinearRun:
         ordinary = (sizes == 0) | ((sizes > 1 / _ORDINARY) & (sizes < _ORDINARY))
         return bool(ordinary.all()) and within_tolerances(program)
 
-    def _ask(self, request: Request) -> Outcome:
+    def _ask_solver(self, request: Request) -> Outcome:
         """Run the solver. If rounding breaks its point, fix the integers and solve for the rest."""
         outcome = self._run(request)
-        if outcome.values is not None and not self._offer(outcome.values):
+        if outcome.values is not None and not self._try_rounded(outcome):
             self.compiled.load(self.program.rounded(outcome.values))
-            integers = [v for v in self.compiled.variables if v.is_integer()]
+            integers = [variable for variable in self.compiled.variables if variable.is_integer()]
             try:
                 for variable in integers:
                     variable.fix()
-                rest = self._run(request).values
+                completed = self._run(request)
             finally:
                 for variable in integers:
                     variable.unfix()
-            if rest is not None:
-                self._offer(rest)
+            self._try_rounded(completed)
         return outcome
 
-    def _offer(self, point: Floats) -> bool:
-        return self.accept(self.program.rounded(point))
+    def _try_rounded(self, outcome: Outcome) -> bool:
+        return outcome.values is not None and self.accept(self.program.rounded(outcome.values))
 
     def _run(self, request: Request) -> Outcome:
         scale = OBJECTIVE_SIZE / (request.unit or OBJECTIVE_SIZE)
@@ -117,13 +124,16 @@ class NonlinearRun:
                     return Outcome("infeasible", bound=math.inf)
                 found = other_solvers.run_model(model, variables, scaled, False, interrupted.append)
         finally:
-            if interrupted and interrupted[0].values is not None:
-                self._offer(interrupted[0].values)
+            for outcome in interrupted:  # only now is the objective the user's again
+                self._try_rounded(outcome)
         return replace(found, bound=found.bound / scale)
 
     @contextmanager
     def _prepared(self, scale: float) -> Iterator[bool]:
-        """Scale the objective, and hide constant rows, which some interfaces refuse."""
+        """Scale the objective, and hide constant rows, which some interfaces refuse.
+
+        Yields whether those rows hold.
+        """
         model = self.compiled.model
         objective = the_objective(model)
         rows = model.component_data_objects(pyo.Constraint, active=True)

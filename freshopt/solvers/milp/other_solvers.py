@@ -1,4 +1,9 @@
-"""Any solver but HiGHS, through Pyomo. It gets the same scaled program that HiGHS would."""
+"""Any solver but HiGHS, through Pyomo. It gets the same scaled program that HiGHS would.
+
+The program is written out as a Pyomo model of plain variables and rows. Pyomo has a current
+interface for some solvers and an older one for the rest. They take options and report results in
+different ways, so each has a function here that ends in the same ``_Report``.
+"""
 
 import io
 import logging
@@ -17,11 +22,13 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from freshopt.core.errors import InputError
 from freshopt.core.validate import Floats, shown
-from freshopt.solvers import installed
+from freshopt.solvers import choice
 from freshopt.solvers.milp.program import Outcome, Program, Request, Watch
 
 _SOLVED = ("optimal", "convergenceCriteriaSatisfied", "globallyOptimal")
 _FAILED = ("error", "solverFailure", "internalSolverError", "licensingProblems")
+#: Solvers write a missing bound as a number beyond this one.
+_INFINITE = 1e19
 #: What CBC prints, and then goes on, when it is given a bad option.
 _COMPLAINTS = (
     "No match for",
@@ -58,7 +65,7 @@ def run_model(
     """One run on a Pyomo model as it stands, from its values if ``warm``."""
     name = str(request.solver)
     try:
-        report = _call(installed.for_pyomo(name), model, request, warm, sys.stderr)
+        report = _call(choice.for_pyomo(name), model, request, warm, sys.stderr)
     except InputError:
         raise
     except Exception as error:
@@ -72,7 +79,9 @@ def run_model(
     values = np.array([v.value or 0.0 for v in variables], float) if report.found else None
     if report.reason in _FAILED and request.seconds > 0:
         return Outcome("failed", values, reason=f"{name} ended with status '{report.reason}'")
-    bound = report.bound if report.bound is not None and abs(report.bound) < 1e19 else -math.inf
+    bound = -math.inf
+    if report.bound is not None and abs(report.bound) < _INFINITE:
+        bound = report.bound
     late = report.reason == "maxTimeLimit"
     solved = report.reason in _SOLVED
     outcome = Outcome("optimal" if solved else "stopped", values, bound, timed_out=late)
@@ -85,14 +94,22 @@ def run_model(
 
 def check(request: Request) -> None:
     """Refuse a missing solver, or an option with which it cannot solve the smallest program."""
-    name, one = str(request.solver), np.ones(2)
-    installed.for_pyomo(name)
-    program = Program(one, [[2.0, 3.0]], np.array([4.0]), np.array([np.inf]), 0 * one, one, one > 0)
+    name = str(request.solver)
+    choice.for_pyomo(name)
+    smallest = Program(
+        cost=np.ones(2),
+        matrix=[[2.0, 3.0]],
+        row_lower=np.array([4.0]),
+        row_upper=np.array([np.inf]),
+        lower=np.zeros(2),
+        upper=np.ones(2),
+        integer=np.ones(2, bool),
+    )
     for option, value in request.options.items():
         log, deadline = io.StringIO(), time.monotonic() + 10
         trial = replace(request, options={option: value}, deadline=deadline, verbose=True)
         try:
-            report = _call(installed.for_pyomo(name), _model_of(program, None), trial, False, log)
+            report = _call(choice.for_pyomo(name), _model_of(smallest, None), trial, False, log)
             refused = report.reason in _FAILED or any(c in log.getvalue() for c in _COMPLAINTS)
         except Exception:
             refused = True
@@ -104,12 +121,14 @@ def check(request: Request) -> None:
 
 
 def _model_of(program: Program, start: Floats | None, deadline: float = math.inf) -> Any:
+    """The program in Pyomo, with the start as its values. Raises ``TimeoutError`` if it is late."""
     model, count = pyo.ConcreteModel("freshopt"), len(program.cost)
     # One more variable, held at 0, so that no row is empty and no model is without a row.
     model.v, model.row = pyo.Var(range(count + 1), bounds=(0, 0)), pyo.ConstraintList()
     v = list(model.v.values())
     for j, ends in enumerate(zip(program.lower.tolist(), program.upper.tolist(), strict=True)):
-        v[j].domain, v[j].bounds = pyo.Integers if program.declared[j] else pyo.Reals, ends
+        v[j].domain = pyo.Integers if program.declared[j] else pyo.Reals
+        v[j].bounds = ends
         first = np.clip(0.0 if start is None else start[j], *ends)
         v[j].set_value(float(first), skip_validation=True)
     v[count].set_value(0)
@@ -132,17 +151,18 @@ def _model_of(program: Program, start: Floats | None, deadline: float = math.inf
 
 
 def _call(solver: Any, model: Any, request: Request, warm: bool, log: Any) -> _Report:
-    dialect = installed.dialect(str(request.solver))
+    dialect = choice.dialect(str(request.solver))
     options = {**dialect.always, **request.options}
-    options |= {} if request.presolve else dialect.no_presolve
+    if not request.presolve:
+        options |= dialect.no_presolve
     with _quiet_pyomo():
         if isinstance(solver, SolverBase):
-            return _current(solver, model, request, options, warm, log)
+            return _call_current(solver, model, request, options, warm, log)
         with redirect_stdout(log if request.verbose else io.StringIO()):
-            return _older(solver, model, request, options, warm)
+            return _call_older(solver, model, request, options, warm)
 
 
-def _current(
+def _call_current(
     solver: Any, model: Any, request: Request, options: dict[str, Any], warm: bool, log: Any
 ) -> _Report:
     settings: dict[str, Any] = {"time_limit": max(request.seconds, 1e-3), "solver_options": options}
@@ -157,29 +177,31 @@ def _current(
         raise_exception_on_nonoptimal_result=False,
         **settings,
     )
-    if found := results.solution_status.name in ("feasible", "optimal"):
+    found = results.solution_status.name in ("feasible", "optimal")
+    if found:
         results.solution_loader.load_vars()
     return _Report(results.termination_condition.name, results.objective_bound, found)
 
 
-def _older(
+def _call_older(
     solver: Any, model: Any, request: Request, options: dict[str, Any], warm: bool
 ) -> _Report:
-    name, settings = str(request.solver), {}
-    dialect, seconds = installed.dialect(name), math.ceil(min(request.seconds, 1e6)) or 1
+    dialect, settings = choice.dialect(str(request.solver)), {}
+    seconds = max(math.ceil(min(request.seconds, 1e6)), 1)  # some take only whole seconds
     if dialect.gap:
         options = {dialect.gap: request.gap / 2} | options
     if dialect.seconds:
         options = {dialect.seconds: seconds} | options
     else:
         settings["timelimit"] = seconds
-    if warm and getattr(solver, "warm_start_capable", bool)():
+    if warm and hasattr(solver, "warm_start_capable") and solver.warm_start_capable():
         settings["warmstart"] = True
     results = solver.solve(
         model, load_solutions=False, options=options, tee=request.verbose, **settings
     )
     reason = results.solver.termination_condition.name
-    if found := len(results.solution) > 0 and reason not in ("infeasible", "unbounded", *_FAILED):
+    found = len(results.solution) > 0 and reason not in ("infeasible", "unbounded", *_FAILED)
+    if found:
         results.solver.status = pyo.SolverStatus.ok  # or Pyomo refuses to load a stopped run's
         model.solutions.load_from(results)
     if not (found and reason == "optimal" and dialect.gap):

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from freshopt.core.validate import Floats
-from freshopt.solvers.milp.presolve import Box
-from freshopt.solvers.milp.program import EPSILON, Program
+from freshopt.solvers.milp.presolve import Propagator
+from freshopt.solvers.milp.program import EPSILON, Box, Program
 
 
 class SafeBound:
@@ -25,7 +25,8 @@ class SafeBound:
         )
         usable = np.isfinite(side) & np.isfinite(duals)
         duals, side = np.where(usable, duals, 0.0), np.where(usable, side, 0.0)
-        cost, count = program.cost * costs, len(program.cost)
+        count = len(program.cost)
+        cost, constant = (program.cost, program.constant) if costs else (np.zeros(count), 0.0)
         with np.errstate(all="ignore"):
             parts = rows.data * duals[program.entry_row]
             reduced = cost - np.bincount(rows.indices, parts, count)
@@ -38,7 +39,7 @@ class SafeBound:
                 for slope in (self.low, self.high)
                 for end in box
             ]
-            terms = np.concatenate([duals * side, np.min(corners, 0), [program.constant * costs]])
+            terms = np.concatenate([duals * side, np.min(corners, 0), [constant]])
             total = float(np.abs(terms).sum())
         self.value = -math.inf
         if math.isfinite(total):
@@ -54,6 +55,21 @@ class SafeBound:
             up = np.where(self.whole & (self.low > 0), lower + np.floor(room / self.low), upper)
             down = np.where(self.whole & (self.high < 0), upper + np.ceil(room / self.high), lower)
         return Box(np.fmax(lower, down), np.fmin(upper, up))
+
+
+def linear_bound(program: Program, box: Box, duals: Floats | None, point: Floats | None) -> float:
+    """The safe bound of a solved LP, even where some variables are unbounded.
+
+    On such a variable, the least error in a reduced cost makes the bound −∞. But a bound need only
+    hold for the points that cost less than some ceiling above it, and that ceiling bounds them.
+    """
+    duals = np.zeros(len(program.row_lower)) if duals is None else duals
+    bound = SafeBound(program, box, duals).value
+    if bound > -math.inf or point is None:
+        return bound
+    ceiling = program.value(point) + program.size(point)
+    under = Propagator(program).narrow(box, ceiling)
+    return ceiling if under is None else min(ceiling, SafeBound(program, under, duals).value)
 
 
 def proves_infeasible(program: Program, box: Box, ray: Floats | None) -> bool:

@@ -14,7 +14,7 @@ from freshopt.core.limits import Limit
 from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import Row
 from freshopt.methods.explicit.convex import items
-from freshopt.solvers import installed
+from freshopt.solvers import choice
 from freshopt.solvers.conic import cvxpy_adapter
 
 ITEMS = fo.Items.zipf(30, 1.0, 5.0, 0.1)
@@ -154,7 +154,7 @@ def test_another_solver_gives_the_same_hit_ratios(solver):
 
 
 def test_an_untried_solver_gets_a_note_and_one_of_the_wrong_kind_is_refused(monkeypatch):
-    monkeypatch.setattr(installed, "_TRIED", ())
+    monkeypatch.setattr(choice, "_TRIED", ())
     assert "not been tried with scs" in convex(fo.Problem(ITEMS), solver="scs").notes[0]
     with pytest.raises(fo.InputError, match="cannot solve this model: it has cones"):
         convex(fo.Problem(ITEMS), solver="highs")

@@ -9,9 +9,10 @@ import pytest
 from pyomo.core.base.matrix_constraint import MatrixConstraint
 
 import freshopt as fo
-from freshopt.solvers import installed
-from freshopt.solvers.milp import supported
+from freshopt.solvers import choice
+from freshopt.solvers.milp import solve as milp
 from freshopt.solvers.milp.program import Program, Request
+from freshopt.solvers.milp.solve import solve_milp
 
 ROUTES = ["auto", "highs", "scip", "cbc", "glpk"]
 
@@ -21,7 +22,7 @@ def solve(request):
     if request.param == "auto":
         return lambda model: fo.solve(model, check=False)
     try:
-        request.param == "highs" or installed.for_pyomo(request.param)
+        request.param == "highs" or choice.for_pyomo(request.param)
     except fo.InputError:
         pytest.skip(f"{request.param} is not installed")
     return lambda model: fo.solve(model, method="mip", solver=request.param, check=False)
@@ -148,7 +149,7 @@ def test_a_matrix_constraint_is_refused_by_name(method):
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_scip_run_that_timed_out_is_reported_as_that(power, monkeypatch):
     pytest.importorskip("pyscipopt")
-    monkeypatch.setattr(supported, "FEW_NODES", 0)
+    monkeypatch.setattr(milp, "_FEW_NODES", 0)
     items = fo.Items([9.0, 7, 5, 4, 3], 0.2, size=[7, 5, 4, 3, 6])
     model = fo.formulate(fo.Problem(items, caches=fo.Caches([0.5, 0.3, 0.2], capacity=[11, 13, 8])))
     model.objective.expr += 0.01 * model.copies[0] ** power
@@ -168,6 +169,6 @@ def test_listing_points_ends_at_the_deadline(monkeypatch):
 
     one = np.ones(10)
     program = Program(one, [one], np.ones(1), np.full(1, np.inf), 0 * one, one, one > 0)
-    found = supported.solve(program, Request(1.0, 1000.0), refuse_slowly)
+    found = solve_milp(program, Request(1.0, 1000.0), refuse_slowly)
     assert len(refused) <= 12
     assert found.bound < math.inf

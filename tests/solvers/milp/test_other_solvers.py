@@ -7,7 +7,7 @@ import pytest
 from support import brute_force
 
 import freshopt as fo
-from freshopt.solvers import installed
+from freshopt.solvers import choice
 from freshopt.solvers.milp import other_solvers
 
 ITEMS = fo.Items([9.0, 7, 5, 4], 0.2, size=[7, 5, 4, 3])
@@ -27,7 +27,7 @@ SOLVERS = {
 @pytest.fixture(params=SOLVERS)
 def solver(request):
     try:
-        installed.for_pyomo(request.param)
+        choice.for_pyomo(request.param)
     except fo.InputError:
         pytest.skip(f"{request.param} is not installed")
     return request.param
@@ -35,7 +35,7 @@ def solver(request):
 
 def test_options_are_taken_and_the_log_goes_to_standard_error(solver, capfd):
     options, word = SOLVERS[solver]
-    solution = fo.solve(PROBLEM, solver=solver, solver_options=options, verbose=True)
+    solution = fo.solve(PROBLEM, solver=solver, solver_options=options, verbose=True, check=False)
     printed = capfd.readouterr()
     assert (solution.method, solution.status, solution.notes) == ("mip", "optimal", ())
     assert solution.cost == pytest.approx(brute_force(PROBLEM))
@@ -76,7 +76,7 @@ def test_a_solver_that_crashes_costs_only_a_note(monkeypatch):
 
 def test_an_untried_solver_gets_a_note(monkeypatch):
     pytest.importorskip("pyscipopt")
-    monkeypatch.setattr(installed, "_TRIED", set())
+    monkeypatch.setattr(choice, "_TRIED", set())
     assert "has not been tried with scip" in fo.solve(PROBLEM, solver="scip").notes[0]
 
 

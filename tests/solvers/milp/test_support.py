@@ -10,12 +10,13 @@ import pytest
 from support import brute_force
 
 import freshopt as fo
-from freshopt.solvers.milp import highs, raw, supported
-from freshopt.solvers.milp.linear_program import LinearProgram
-from freshopt.solvers.milp.presolve import Box, Propagator, with_small_coefficients
-from freshopt.solvers.milp.program import Outcome, Program, Request
+from freshopt.solvers.milp import highs
+from freshopt.solvers.milp import solve as milp
+from freshopt.solvers.milp.highs import WarmLp
+from freshopt.solvers.milp.presolve import Propagator, rounded_rows, with_small_coefficients
+from freshopt.solvers.milp.program import Box, Outcome, Program, Request
 from freshopt.solvers.milp.safe_bound import SafeBound, proves_infeasible
-from freshopt.solvers.milp.whole_steps import rounded_rows
+from freshopt.solvers.milp.solve import MilpSolve, run_solver, solve_milp
 
 #: Its relaxation is loose, and has too many variables to list.
 PROBLEM = fo.Problem(
@@ -46,7 +47,7 @@ def test_a_small_program_is_closed_exactly(seed):
     rng = np.random.default_rng(seed)
     program, barred = random_program(rng), rng.integers(0, 3)
     best = min((program.value(x) for x in points_of(program) if x[0] != barred), default=math.inf)
-    found = supported.solve(program, Request(1.0, math.inf, 1e-9), lambda x: x[0] != barred)
+    found = solve_milp(program, Request(1.0, math.inf, 1e-9), lambda x: x[0] != barred)
     assert found.bound == pytest.approx(best, rel=2e-9)
     assert found.bound <= best + 1e-15 * abs(best)
     assert (found.values is None) == (best == math.inf)
@@ -55,7 +56,7 @@ def test_a_small_program_is_closed_exactly(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_presolve_keeps_the_same_points(seed):
     program = random_program(np.random.default_rng(seed))
-    points, box = points_of(program), Propagator(program)(Box(program.lower, program.upper))
+    points, box = points_of(program), Propagator(program).narrow(program.box)
     assert not len(points) or ((box.lower <= points) & (points <= box.upper)).all()
     assert np.array_equal(points_of(with_small_coefficients(program)), points)
 
@@ -77,14 +78,14 @@ def test_rows_are_rounded_to_whole_steps_and_keep_their_points(seed):
 
 
 def test_room_for_part_of_an_item_needs_no_search(monkeypatch):
-    monkeypatch.setattr(supported.Run, "_confirm", pytest.fail)
+    monkeypatch.setattr(MilpSolve, "_test_claim", pytest.fail)
     items = fo.Items.zipf(60, 1.0, 5.0, 0.01)
     problem = fo.Problem(items, caches=fo.Caches([0.5, 0.3, 0.2], capacity=10.5))
     assert fo.solve(problem, method="mip", gap=1e-9).status == "optimal"
 
 
 def test_variables_that_a_full_row_squeezes_do_not_bar_a_second_run(monkeypatch):
-    monkeypatch.setattr(supported.Run, "_grow", lambda *_: None)
+    monkeypatch.setattr(MilpSolve, "_branch", lambda *_: None)
     rows = np.array([[3, 5, 7.1, 0, 0], [0, 0, 0, 1, 1], [0, 0, 1, 0, -1], [1, 0, 0, 1, -1]])
     most, ends = (
         np.array([9, 2, 0, 5.0]),
@@ -92,12 +93,12 @@ def test_variables_that_a_full_row_squeezes_do_not_bar_a_second_run(monkeypatch)
     )
     cost, whole = np.array([-4, -6, -8, -1, 0.0]), np.arange(5) < 3
     program = Program(cost, rows, np.full(4, -np.inf), most, *ends, whole, slack=1e-12 * most)
-    found = supported.solve(program, Request(10.0, math.inf, 1e-6), lambda _: True)
+    found = solve_milp(program, Request(10.0, math.inf, 1e-6), lambda _: True)
     assert (found.bound, found.notes) == (pytest.approx(-10, rel=1e-6), ())
 
 
 def test_a_second_run_can_support_a_fine_gap(monkeypatch):
-    monkeypatch.setattr(supported.Run, "_grow", lambda *_: None)
+    monkeypatch.setattr(MilpSolve, "_branch", lambda *_: None)
     solution = fo.solve(PROBLEM, method="mip", gap=1e-11)
     assert solution.status == "optimal"
     assert solution.cost == pytest.approx(brute_force(PROBLEM), rel=1e-12)
@@ -120,13 +121,13 @@ def test_an_lp_is_changed_and_solved_again_in_the_callers_units():
     program = Program(
         np.array([-3e-9, -2e-9]), size, -inf, np.array([5e9]), np.zeros(2), np.ones(2)
     )
-    lp = LinearProgram(program, 1e-9)
+    lp = WarmLp(program, 1e-9)
     first = lp.solve(math.inf)
     assert first.values == pytest.approx([0.75, 1])
     assert first.duals == pytest.approx([-7.5e-19], abs=0)
     lp.add_columns(np.array([-9e-9]), np.array([[3e9]]), np.zeros(1), np.ones(1))
     assert lp.solve(math.inf).values == pytest.approx([0, 1, 1])
-    lp = LinearProgram(program, 1e-9)
+    lp = WarmLp(program, 1e-9)
     lp.set_bounds(np.arange(2), np.ones(2), np.ones(2))
     ray = lp.solve(math.inf).ray
     assert proves_infeasible(program, Box(np.ones(2), np.ones(2)), ray)
@@ -167,8 +168,8 @@ def test_our_own_search_corrects_a_solver_that_is_wrong(lie, monkeypatch):
 
 @pytest.fixture
 def no_search(monkeypatch):
-    monkeypatch.setattr(supported, "FEW_NODES", 0)
-    monkeypatch.setattr(supported, "MANY_NODES", 0)
+    monkeypatch.setattr(milp, "_FEW_NODES", 0)
+    monkeypatch.setattr(milp, "_MANY_NODES", 0)
 
 
 @pytest.mark.usefixtures("no_search")
@@ -199,4 +200,4 @@ def test_two_runs_prove_nothing_where_the_numbers_are_too_far_apart():
 def test_a_raw_solve_reports_a_failure_and_does_not_raise():
     one = np.ones(1)
     program = Program(one * np.nan, [[1.0]], 0 * one, one, 0 * one, one)
-    assert raw.solve(program, Request(1.0, math.inf)).status == "failed"
+    assert run_solver(program, Request(1.0, math.inf)).status == "failed"

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import freshopt as fo
-from freshopt.solvers.milp import raw
 from freshopt.solvers.milp.program import Program, Request
+from freshopt.solvers.milp.solve import run_solver
 
 PROBLEM = fo.Problem(fo.Items.zipf(20, 1, 5, 4.0), caches=fo.Caches([0.5, 0.3, 0.2], capacity=4))
 
@@ -31,7 +31,7 @@ def test_units_and_constants_do_not_change_the_answer(cost_unit, row_unit, const
     every = np.array(list(itertools.product([0, 1], repeat=12)))
     best = (every @ value)[every @ weight[0] <= 250].max()
     program = knapsack(value * cost_unit, weight * row_unit, np.array([250.5 * row_unit]), constant)
-    outcome = raw.solve(program, Request(best * cost_unit, math.inf))
+    outcome = run_solver(program, Request(best * cost_unit, math.inf))
     assert outcome.values.round() @ value == best
     assert outcome.bound - constant == pytest.approx(-best * cost_unit)
 
@@ -42,7 +42,7 @@ def hard_knapsack():
 
 
 def test_a_time_limit_is_not_success():
-    assert raw.solve(hard_knapsack(), Request(700, time.monotonic() + 0.05)).status == "stopped"
+    assert run_solver(hard_knapsack(), Request(700, time.monotonic() + 0.05)).status == "stopped"
 
 
 def test_ctrl_c_hands_over_the_best_point_and_stops_the_solver():
@@ -54,7 +54,7 @@ def test_ctrl_c_hands_over_the_best_point_and_stops_the_solver():
             threading.Timer(0.1, _thread.interrupt_main).start()
 
     with pytest.raises(KeyboardInterrupt):
-        raw.solve(hard_knapsack(), Request(700, time.monotonic() + 100), watch=watch)
+        run_solver(hard_knapsack(), Request(700, time.monotonic() + 100), watch=watch)
     assert seen[-1].bound <= hard_knapsack().cost @ seen[-1].values < 0
 
 

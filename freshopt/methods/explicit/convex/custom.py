@@ -15,7 +15,7 @@ from freshopt.formulations.relaxation import ConvexModel, ranges
 from freshopt.methods.explicit.convex import additions, presolve
 from freshopt.methods.explicit.convex.answers import Answers
 from freshopt.methods.explicit.convex.tree import Tree, rounds
-from freshopt.solvers import installed
+from freshopt.solvers import choice
 from freshopt.solvers.conic import cvxpy_adapter
 from freshopt.solvers.conic.compiled import Compiled
 from freshopt.solvers.conic.cvxpy_adapter import Answer, Request
@@ -111,7 +111,7 @@ def _vouch(tree: Tree, request: Request, runs: list[Answer]) -> bool:
     """Accept a bound on which two runs in different units agree with our own best answer."""
     best, program = tree.answers.best(tree.bound), tree.compiled.program
     values = [program.value(run.x) for run in runs if run.claim == "optimal" and run.x is not None]
-    if best is None or len(values) < 2 or installed.untried_note(tree.search.solver):
+    if best is None or len(values) < 2 or choice.untried_note(tree.search.solver):
         return False
     bound = min(*values, best.cost) - best.slack
     if request.options or max(values) > best.cost + best.slack or not tree.closes(bound):

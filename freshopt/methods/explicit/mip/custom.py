@@ -19,8 +19,9 @@ from freshopt.formulations.base import Formulation
 from freshopt.methods.explicit.mip.cut_loop import CutLoop
 from freshopt.methods.explicit.mip.duals import fill_duals
 from freshopt.methods.explicit.mip.recheck import TOLERANCE, holds, value_of
-from freshopt.solvers.milp import plain_model, supported
-from freshopt.solvers.milp.compiled import the_objective
+from freshopt.solvers.milp import from_pyomo
+from freshopt.solvers.milp.from_pyomo import the_objective
+from freshopt.solvers.milp.solve import Incumbent, solve_milp
 
 #: Seconds for finding out whether one constraint is part of a conflict.
 _SUSPECT_SECONDS = 5.0
@@ -32,12 +33,12 @@ def solve(search: Search, formulation: Formulation, start: Policy | None = None)
     The solver starts from their values, and from ``start``, wherever those are allowed.
     """
     model = formulation.model
-    if plain_model.is_plain(model):
+    if from_pyomo.is_plain(model):
         _solve_plain(search, formulation, start)
         return
     copy = model.clone()
     pairs = list(zip(_variables(model), _variables(copy), strict=True))
-    plain_model.make_plain(copy)
+    from_pyomo.make_plain(copy)
     try:
         _solve_plain(search, copy._freshopt, start)
     finally:
@@ -130,9 +131,9 @@ class _CustomLoop(CutLoop):
         point, program = self.compiled.point(), self.bounds
         point = np.where((program.lower <= point) & (point <= program.upper), point, np.nan)
         if not program.declared.any():
-            self._use_point(np.clip(np.nan_to_num(point), program.lower, program.upper))
+            self.use_point(np.clip(np.nan_to_num(point), program.lower, program.upper))
         elif not self.compiled.nonlinear:
-            supported.Run(program, self.request(), self._use_point).start_from(point)
+            Incumbent(program, self.request(), self.use_point).try_start(point)
         self.refusal = ""
 
     def accept(self, policy: Policy) -> bool:
@@ -205,7 +206,7 @@ class _CustomLoop(CutLoop):
             )
             deadline = min(self.search.deadline, time.monotonic() + _SUSPECT_SECONDS)
             request = replace(self.request().auxiliary(), unit=1.0, gap=0.5, deadline=deadline)
-            if supported.solve(without, request, lambda point: True).bound == math.inf:
+            if solve_milp(without, request, lambda point: True).bound == math.inf:
                 program = without
             else:
                 needed.append(name)

@@ -9,12 +9,10 @@ from freshopt.core.policy import Policy
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats
 from freshopt.formulations.base import Formulation
-from freshopt.solvers.milp import raw
-from freshopt.solvers.milp.compiled import Compiled
-from freshopt.solvers.milp.incumbent import Incumbent
-from freshopt.solvers.milp.nonlinear import NonlinearRun
+from freshopt.solvers.milp.from_pyomo import Compiled
+from freshopt.solvers.milp.nonlinear import NonlinearSolve
 from freshopt.solvers.milp.program import Program, Request
-from freshopt.solvers.milp.supported import Run
+from freshopt.solvers.milp.solve import Incumbent, MilpSolve, check_solver, run_solver
 
 #: An answer that breaks a limit within the solver's tolerance is sought again with less room.
 _MARGINS = (1e-9, 1e-7, 1e-5)
@@ -70,7 +68,7 @@ class CutLoop:
     def run(self) -> None:
         """Go on until the gap is proven, time is up, or no line is left to add."""
         search = self.search
-        raw.prepare(search, integers=self.compiled.program().declared.any())
+        check_solver(search, integers=bool(self.compiled.program().declared.any()))
         if search.problem.kind == "equal" and self.formulation.outer is not None:
             self._refine_relaxation()
         notes: list[str] = []
@@ -83,14 +81,14 @@ class CutLoop:
             point = run.claim.values
             if point is not None and not search.finished:
                 point = run.program.rounded(point)
-                self.kept = run.program.keeps_integer_rows(point) and self._use_point(point)
+                self.kept = run.program.keeps_integer_rows(point) and self.use_point(point)
                 if self.formulation.spills():
                     return
                 self._polish(point)
             # Support is dear, and wasted on a bound that the next round will soon pass.
             closes = run.claim.bound >= search.cost - search.target_gap * abs(search.cost)
             if closes or not self.added or time.monotonic() - started > search.remaining / 4:
-                run.support(search.cost)
+                run.confirm(search.cost)
             notes = run.notes
             if self.spilling is not None and not search.finished:
                 self.compiled.load(self.spilling)
@@ -114,13 +112,15 @@ class CutLoop:
         gap = part * self.search.target_gap
         return Request.of(self.search, self.unit, gap, delicate=self.chosen_split)
 
-    def _new_run(self, program: Program) -> Run | NonlinearRun:
+    def _new_run(self, program: Program) -> MilpSolve | NonlinearSolve:
         request, cost = self.request(), self.search.cost
         if self.compiled.nonlinear:
-            return NonlinearRun(self.compiled, request, self._use_point, self._prove)
-        return Run(program, request, self._use_point, cutoff=cost, attained=True, watch=self._prove)
+            return NonlinearSolve(self.compiled, request, self.use_point, self._prove)
+        return MilpSolve(
+            program, request, self.use_point, cutoff=cost, attained=True, watch=self._prove
+        )
 
-    def _use_point(self, point: Floats) -> bool:
+    def use_point(self, point: Floats) -> bool:
         if self.search.infeasible and self.compiled.program().crossed:
             return False
         self.compiled.load(point)
@@ -153,13 +153,15 @@ class CutLoop:
         """Find most of the lines with linear programs, which are far quicker."""
 
         def use(point: Floats) -> bool:
-            self._use_point(point)
+            self.use_point(point)
             return True
 
         self.added = self.request().uses_highs and not self.compiled.nonlinear
         while self.added and not (self.search.finished or self.formulation.spills()):
             self.added, program = False, self.compiled.program().relaxed()
-            Run(program, self.request(), use, cutoff=self.search.cost, watch=self._prove).search()
+            MilpSolve(
+                program, self.request(), use, cutoff=self.search.cost, watch=self._prove
+            ).search()
 
     def _polish(self, point: Floats) -> None:
         """Where shares are variables, converge on the best for this placement; mend near misses."""
@@ -195,6 +197,6 @@ class CutLoop:
             if point is None or not program.whole.any():
                 self._new_run(program).search()
         elif point is not None:
-            Incumbent(program, request, self._use_point).complete(point, program.whole)
-        elif (found := raw.solve(program, request).values) is not None:
-            Incumbent(program, request, self._use_point).offer_rounded(found)
+            Incumbent(program, request, self.use_point).try_partial(point, program.whole)
+        elif (found := run_solver(program, request).values) is not None:
+            Incumbent(program, request, self.use_point).try_rough(found)

@@ -3,7 +3,7 @@
 import pyomo.environ as pyo
 
 from freshopt.methods.explicit.mip.cut_loop import CutLoop
-from freshopt.solvers.milp import raw
+from freshopt.solvers.milp.solve import run_solver
 
 #: A dual is the slope of the lines at the answer, and a slope is only as exact as the square root
 #: of the lines' error in cost. So they are refined to this fraction of the cost, far past the gap.
@@ -23,7 +23,7 @@ def fill_duals(loop: CutLoop) -> None:
         return
     duals, outer = None, loop.formulation.outer
     for _ in range(_ROUNDS if search.gap <= search.target_gap else 0):
-        outcome = raw.solve(compiled.program().relaxed(), loop.request().auxiliary())
+        outcome = run_solver(compiled.program().relaxed(), loop.request().auxiliary())
         if outcome.status != "optimal" or outcome.values is None or outcome.duals is None:
             break
         duals = list(zip(compiled.rows, (outcome.duals + 0.0).tolist(), strict=True))

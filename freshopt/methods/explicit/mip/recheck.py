@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
-from freshopt.solvers.milp.compiled import ROUNDING
+from freshopt.solvers.milp.from_pyomo import ROUNDING
 
 #: A term whose value comes from a solver, not from the placement, counts to this fraction.
 TOLERANCE = 1e-7

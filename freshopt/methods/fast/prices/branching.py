@@ -12,7 +12,7 @@ from scipy import sparse
 
 from freshopt.core.validate import Bools, Floats
 from freshopt.methods.fast.prices.fixing import Core
-from freshopt.solvers.milp.linear_program import LinearProgram
+from freshopt.solvers.milp.highs import WarmLp
 from freshopt.solvers.milp.program import Program
 
 #: The most options in the program, and the most work on it: each node counts as its options plus
@@ -56,7 +56,7 @@ class _Tree:
         matrix = sparse.vstack([sparse.csr_array(self.use[:, :-1].T), one_each])
         sides = np.append(np.full(len(room), -np.inf), ones), np.append(room, ones)
         program = Program(self.use[:, -1], matrix, *sides, np.zeros(size), np.ones(size))
-        self.solver = LinearProgram(program, core.relaxation.unit or 1.0)
+        self.solver = WarmLp(program, core.relaxation.unit or 1.0)
         self.nodes: list[Any] = []
         self.budget = _MOST_WORK // (len(option) + _OVERHEAD)
         #: Programs solved; and how much of the tree is done, were every branch to halve it.

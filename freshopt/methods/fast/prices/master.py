@@ -11,7 +11,7 @@ from scipy import sparse
 
 from freshopt.core.validate import Floats, Ints
 from freshopt.methods.fast.prices.pricing import Choices, Pricing
-from freshopt.solvers.milp.linear_program import LinearProgram
+from freshopt.solvers.milp.highs import WarmLp
 from freshopt.solvers.milp.program import Program
 
 #: Cuts by the number of groups, and as many by their cost, so that neither end is coarse.
@@ -170,7 +170,7 @@ class _Program:
         ones = np.ones(len(self.starts))
         sides = np.append(np.full(self.rows, -np.inf), ones), np.append(room, ones)
         bounds = np.zeros(len(cost)), np.where(np.arange(len(cost)) < self.extra, np.inf, _AMPLE)
-        self.solver = LinearProgram(Program(cost, matrix, *sides, *bounds), unit)
+        self.solver = WarmLp(Program(cost, matrix, *sides, *bounds), unit)
 
     def add(self, new: Columns) -> None:
         count, self.columns = len(new.start), _joined([self.columns, new])

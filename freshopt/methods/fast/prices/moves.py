@@ -12,8 +12,8 @@ from scipy import sparse
 from freshopt.core.validate import Floats
 from freshopt.methods.fast.presolve import ROUNDING
 from freshopt.methods.fast.prices.fixing import Core
-from freshopt.solvers.milp import raw, supported
 from freshopt.solvers.milp.program import Outcome, Program, Request
+from freshopt.solvers.milp.solve import MilpSolve, run_solver
 
 #: The part of the time left in which the solver searches, before its claim is confirmed.
 _SEARCH_TIME = 0.7
@@ -47,7 +47,7 @@ class Moves:
             constant=groups.other_cost + total[-1],
             slack=np.append(self.error[:-1] + ROUNDING * groups.stated, 0 * core.count),
         )
-        self._run: supported.Run | None = None
+        self._run: MilpSolve | None = None
 
     def offer(self, moved: Floats) -> bool:
         """Offer the policy in which so many items make each move."""
@@ -68,13 +68,15 @@ class Moves:
             upper = program.row_upper.copy()
             upper[:rows] -= margin * np.abs(self.core.use[:, :-1]).max(axis=0)
             tighter = replace(program, row_upper=upper)
-            if record(raw.solve(tighter, request, watch=lambda at: record(at) and search.finished)):
+            if record(
+                run_solver(tighter, request, watch=lambda at: record(at) and search.finished)
+            ):
                 return
 
     def solve(self) -> None:
         """Let the solver find its best policy, and keep some time for :meth:`prove`."""
         search, request = self.search, self._request(_SEARCH_TIME * self.search.remaining, 0.5)
-        self._run = supported.Run(
+        self._run = MilpSolve(
             self.program, request, self.offer, cutoff=search.cost, watch=lambda _: search.finished
         )
         self._run.search()
@@ -84,7 +86,7 @@ class Moves:
         """Take the solver's bound, as far as it is supported and better than ours."""
         search, run, core = self.search, self._run, self.core
         if run is not None:
-            run.support(search.cost)
+            run.confirm(search.cost)
             bound = min(min(run.bound, run.best.cutoff) - self.error[-1], core.beyond)
             if search.gap > search.target_gap and bound > search.bound + core.error:
                 search.prove(bound, "solver")

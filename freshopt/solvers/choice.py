@@ -1,11 +1,20 @@
-"""Find a solver by name, or say how to install it; and what its options are called."""
+"""The user's choice of a solver and its options, for the Pyomo and the CVXPY models alike.
 
+A solver is found by its name, or refused with the way to install it. Options are checked here only
+for their form: whether the solver knows them is for its adapter to say.
+"""
+
+import difflib
 import logging
+import math
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from freshopt.core.errors import InputError
 from freshopt.core.search import OptionValue
@@ -17,6 +26,7 @@ class Dialect(NamedTuple):
 
     Attributes:
         gap, seconds: the relative gap and the time limit, on Pyomo's older interface.
+        no_presolve: what to set to turn its presolve off; empty if we cannot.
         always: what to set so that its tolerances and its clock are like ours.
     """
 
@@ -60,8 +70,9 @@ _PACKAGES = {
     "cplex": ("cplex", "cplex_direct"),
     "xpress": ("xpress", "xpress_direct"),
 }
-#: Solvers that only one of the two modelling libraries drives on our models.
+#: Solvers that only CVXPY drives on our models.
 _CONIC = {"clarabel", "scs", "ecos", "osqp", "cvxopt"}
+#: Solvers that only Pyomo drives, and the name of each one's executable.
 _NOT_CONIC = {"cbc": "cbc", "glpk": "glpsol", "ipopt": "ipopt"}
 
 
@@ -141,3 +152,56 @@ def _missing(name: str, library: str, default: str) -> InputError:
         f"--solver is {shown(name)}, but this method's model is in {library}, which finds no such "
         f"solver installed. {remedy} Or leave the option out to use {default}."
     )
+
+
+def checked_options(options: Mapping[str, OptionValue] | None) -> dict[str, OptionValue]:
+    """A private copy of ``solver_options``, in plain Python values."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping):
+        raise InputError(
+            f"solver_options is {shown(options)}. Give a dict, such as {{'presolve': 'off'}}."
+        )
+    checked: dict[str, OptionValue] = {}
+    for name, given in options.items():
+        value = given.item() if isinstance(given, np.generic) else given
+        if not (isinstance(name, str) and name.strip()):
+            raise InputError(f"A solver option is named {shown(name)}. Name it with text.")
+        is_nan = isinstance(value, float) and math.isnan(value)
+        if is_nan or not isinstance(value, str | int | float):
+            raise InputError(
+                f"Solver option {shown(name)} is {shown(value)}. Give a number, text or a boolean."
+            )
+        checked[name.strip()] = value
+    return checked
+
+
+def parse_options(settings: Iterable[str] | None) -> dict[str, OptionValue]:
+    """The options that ``--solver-option NAME=VALUE`` gives."""
+    options = {}
+    for setting in settings or ():
+        name, equals, text = (part.strip() for part in setting.partition("="))
+        if not (name and equals):
+            raise InputError(
+                f"--solver-option is {shown(setting)}. Write NAME=VALUE, such as presolve=off."
+            )
+        options[name] = _typed(text)
+    return options
+
+
+def unknown_option(solver: str, name: str, known: Iterable[str] = ()) -> InputError:
+    """The error for an option that a solver does not have."""
+    close = difflib.get_close_matches(name, list(known), n=1)
+    remedy = f"Did you mean '{close[0]}'?" if close else "Look up its name in the solver's manual."
+    return InputError(f"{solver} has no option {shown(name)}. {remedy}")
+
+
+def _typed(text: str) -> OptionValue:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError):
+        if not math.isnan(number := float(text)):
+            return number
+    return text
