@@ -23,9 +23,9 @@ if TYPE_CHECKING:
     from freshopt.core.problem import Problem as Problem
     from freshopt.core.rules import Rule as Rule
     from freshopt.core.solution import Solution as Solution
-    from freshopt.io.catalogue.reader import read_catalogue as read_catalogue
+    from freshopt.io.catalogue import read_catalogue as read_catalogue
     from freshopt.io.logs.fit import fit as fit
-    from freshopt.io.plans.previous import Previous as Previous
+    from freshopt.io.plans.reader import Previous as Previous
     from freshopt.io.plans.reader import read_plan as read_plan
     from freshopt.io.plans.writer import write_plan as write_plan
     from freshopt.io.problem_file import read_problem as read_problem
@@ -49,7 +49,7 @@ _HOMES = {
     "Caches": "core.caches",
     "Limits": "core.limits",
     "Rule": "core.rules",
-    "Previous": "io.plans.previous",
+    "Previous": "io.plans.reader",
     "Problem": "core.problem",
     "Policy": "core.policy",
     "Solution": "core.solution",
@@ -71,7 +71,7 @@ _HOMES = {
     "plot_sweep": "studies.plots",
     "export": "own_models.export",
     "fit": "io.logs.fit",
-    "read_catalogue": "io.catalogue.reader",
+    "read_catalogue": "io.catalogue",
     "read_problem": "io.problem_file",
     "write_problem": "io.problem_file",
     "read_solution": "io.solution_file",

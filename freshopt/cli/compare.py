@@ -49,7 +49,7 @@ def command(
 
     inputs = [*input_files(file, settings)]
     if trace:
-        from freshopt.io.logs.source import log_paths
+        from freshopt.io.logs.log import log_paths
 
         inputs += map(Path, log_paths(trace, log.get("updates")))
     check_outputs([plan, plot], inputs)

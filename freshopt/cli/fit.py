@@ -38,7 +38,7 @@ def command(
     """
     from freshopt.io.atomic import check_outputs
     from freshopt.io.logs.fit import DEFAULT_PRIOR, fit
-    from freshopt.io.logs.source import log_paths
+    from freshopt.io.logs.log import log_paths
     from freshopt.io.tables.output import table_format
 
     if output is not None:

@@ -250,7 +250,8 @@ def checked(stated: Stated) -> Stated:
         if (word := str(stated).strip().lower()) not in _NAMED:
             raise InputError(
                 f"costs.ageing is {validate.shown(stated)}. {suggestion(word, _NAMED)} Or give a "
-                "list of h(1), h(2), ..., such as [0, 0, 1]."
+                "list of h(1), h(2), ..., such as [0, 0, 1].",
+                key="costs.ageing",
             )
         return word
     listed = validate.vector("costs.ageing", stated, "version")
@@ -258,12 +259,14 @@ def checked(stated: Stated) -> Stated:
         at = int(falls[0]) + 1
         raise InputError(
             f"costs.ageing is {validate.shown(stated)}, which falls from h({at}) = "
-            f"{listed[at - 1]:g} to h({at + 1}) = {listed[at]:g}. Give a list that never falls."
+            f"{listed[at - 1]:g} to h({at + 1}) = {listed[at]:g}. Give a list that never falls.",
+            key="costs.ageing",
         )
     if len(listed) > MAX_LISTED:
         raise InputError(
             f"costs.ageing has {len(listed):,} values. Give at most {MAX_LISTED:,}; the last holds "
-            "from there on."
+            "from there on.",
+            key="costs.ageing",
         )
     return tuple(listed.tolist())
 

@@ -75,14 +75,12 @@ class Caches:
         stated = {key: getattr(self, key) for key in ("split", "min_share", "max_share")}
         for key, value in stated.items():
             if value not in (None, "optimal") and not follows:
-                raise InputError(
-                    f"caches.{key} is {validate.shown(value)}, but the items have a rate at each "
-                    "cache, and the split follows from those. Remove it."
-                )
+                raise stated_beside_demand(key, value)
         if self.count not in (None, len(shares)) and not follows:
             raise InputError(
                 f"caches.count is {self.count}, but the items have rates at {len(shares)} caches. "
-                "Leave the count out."
+                "Leave the count out.",
+                key="caches.count",
             )
         caches = Caches(shares, capacity=self.capacity)
         vars(caches)["_from_demand"] = True  # so that a problem's items can be replaced
@@ -94,17 +92,22 @@ class Caches:
             if word not in ("optimal", "equal"):
                 raise InputError(
                     f"caches.split is {validate.shown(self.split)}. "
-                    f"{suggestion(word, ['optimal', 'equal'])} Or give a list, such as [0.7, 0.3]."
+                    f"{suggestion(word, ['optimal', 'equal'])} Or give a list, such as [0.7, 0.3].",
+                    key="caches.split",
                 )
             if word == "equal" and self.count is None:
-                raise InputError("caches.split is 'equal', but of how many? Set caches.count.")
+                raise InputError(
+                    "caches.split is 'equal', but of how many? Set caches.count.",
+                    key="caches.split",
+                )
             vars(self)["split"] = word
             return
         split = tuple(validate.shares("caches.split", self.split).tolist())
         if self.count not in (None, len(split)):
             raise InputError(
                 f"caches.count is {self.count}, but caches.split has {len(split)} shares. "
-                "Make them agree, or leave the count out."
+                "Make them agree, or leave the count out.",
+                key=("caches.count", "caches.split"),
             )
         vars(self).update(split=split, count=len(split))
 
@@ -123,17 +126,21 @@ class Caches:
                 continue
             vars(self)[key] = validate.number(f"caches.{key}", value)
             if value > 1:
-                raise InputError(f"caches.{key} is {value}. Give a fraction from 0 to 1.")
+                raise InputError(
+                    f"caches.{key} is {value}. Give a fraction from 0 to 1.", key=f"caches.{key}"
+                )
             if self.kind != "few":
                 raise InputError(
                     f"caches.{key} is {value}, but it bounds a split that is chosen for a count of "
-                    "caches. Set caches.split = 'optimal' and caches.count, or remove it."
+                    "caches. Set caches.split = 'optimal' and caches.count, or remove it.",
+                    key=(f"caches.{key}", "caches.split"),
                 )
         if self.kind == "few" and not self.usable_counts:
             low, high = self.share_bounds
             raise InputError(
                 f"No {self.count} or fewer shares from caches.min_share = {low:g} to "
-                f"caches.max_share = {high:g} add up to 1. Widen them, or raise caches.count."
+                f"caches.max_share = {high:g} add up to 1. Widen them, or raise caches.count.",
+                key=("caches.min_share", "caches.max_share"),
             )
 
     @property
@@ -156,3 +163,12 @@ class Caches:
             return range(0)
         most = count if low * count <= 1 else int((1 + 1e-13) / low)
         return range(int(np.ceil((1 - 1e-13) / high)), most + 1)
+
+
+def stated_beside_demand(key: str, value: object) -> InputError:
+    """The refusal of a key of ``[caches]`` that demand by cache leaves no room for."""
+    return InputError(
+        f"caches.{key} is {validate.shown(value)}, but the items have a rate at each cache, and "
+        "the split follows from those. Remove it.",
+        key=f"caches.{key}",
+    )

@@ -123,7 +123,8 @@ def _check_shape(problem: Problem, policy: Policy) -> None:
     if count is not None and (width > count or (width < count and problem.kind != "few")):
         raise InputError(
             f"The policy has {width:,} caches, but caches.count is {count:,}. Make them agree, "
-            "or evaluate it on the problem with any number of caches."
+            "or evaluate it on the problem with any number of caches.",
+            key="caches.count",
         )
 
 

@@ -223,7 +223,8 @@ def _rescaled(place: str, weights: Floats, request_rate: float) -> Floats:
     if total > 0 and not weights.any():
         raise InputError(
             f"{place} is 0 for every item, so items.request_rate = {total:g} cannot be shared "
-            "out. Give some item a positive weight."
+            "out. Give some item a positive weight.",
+            key=(place, "items.request_rate"),
         )
     return weights / weights.sum() * total if weights.any() else weights
 
@@ -232,7 +233,8 @@ def _checked_names(names: Any, count: int, unit: str = "item") -> tuple[str, ...
     place = "items.names" if unit == "item" else "items.cache_names"
     if not validate.is_list(names) or len(names) != count:
         raise InputError(
-            f"{place} is {validate.shown(names)}. Give {count:,} names, one for each {unit}."
+            f"{place} is {validate.shown(names)}. Give {count:,} names, one for each {unit}.",
+            key=place,
         )
     texts = tuple(map(str, names))
     # Sorting the hashes is several times quicker than building a set of a million strings.
@@ -243,6 +245,7 @@ def _checked_names(names: Any, count: int, unit: str = "item") -> tuple[str, ...
             if seen.setdefault(name, index) != index:
                 raise InputError(
                     f"{place} has {validate.shown(name)} for both {unit} {seen[name] + 1} and "
-                    f"{unit} {index + 1}. Merge the two, or rename one."
+                    f"{unit} {index + 1}. Merge the two, or rename one.",
+                    key=place,
                 )
     return texts

@@ -136,6 +136,7 @@ def counted(problem: "Problem", place: str, value: object = None) -> int:
         raise InputError(
             f"{place} is {stated}, but the number of caches is free. How much is "
             "stored depends on how many caches share the requests, so the convex model of hit "
-            "ratios cannot state this limit. Set caches.count, or give caches.split as a list."
+            "ratios cannot state this limit. Set caches.count, or give caches.split as a list.",
+            key=place,
         )
     return problem.caches.count

@@ -30,15 +30,18 @@ def fits(policy: Policy, items: Items) -> bool:
     return caches and (by_name(policy, items) or policy.item_count == len(items))
 
 
-def match(policy: Policy, items: Items, numbers_are_names: bool = False) -> Matched:
+def match(
+    policy: Policy, items: Items, numbers_are_names: bool = False, called: str = "plan"
+) -> Matched:
     """The policy in the order of ``items``. Those that it does not know are not cached.
 
     If only one side has names, the other's items are called 1, 2 and so on, as in a file; but two
-    lists of one length go by position, unless ``numbers_are_names``.
+    lists of one length go by position, unless ``numbers_are_names``. In notes, the policy is
+    ``called`` by the given words.
     """
     if policy.items is items:
         return Matched(policy)
-    policy, notes = _caches_in_order(policy, items)
+    policy, notes = _caches_in_order(policy, items, called)
     source, count = policy.items, policy.item_count
     named_sides = (source is not None and source.named) + items.named
     if count == len(items) and named_sides < (1 if numbers_are_names else 2):
@@ -51,7 +54,7 @@ def match(policy: Policy, items: Items, numbers_are_names: bool = False) -> Matc
     else:
         position = np.array(list(map(_index, theirs))) if theirs else np.arange(count)
         position[position >= len(items)] = -1
-    policy, missing = _moved(policy, position, items)
+    policy, missing = _moved(policy, position, items, called)
     return Matched(policy, notes + missing)
 
 
@@ -59,7 +62,7 @@ def _index(name: str) -> int:
     return int(name) - 1 if re.fullmatch("[1-9][0-9]{0,17}", name) else -1
 
 
-def _moved(policy: Policy, position: Ints, items: Items) -> Matched:
+def _moved(policy: Policy, position: Ints, items: Items, called: str) -> Matched:
     """The policy with each of its items at a ``position`` among others; nowhere, if negative."""
     shared = int(np.count_nonzero(position >= 0))
     if not shared and policy.occupancy:
@@ -74,8 +77,8 @@ def _moved(policy: Policy, position: Ints, items: Items) -> Matched:
     known = known[np.argsort(position[item[known]], kind="stable")]
     runs = position[item[known]], start[known], stop[known]
     sides = (
-        (policy.item_count - shared, "plan's", "in the problem, and so left out"),
-        (len(items) - shared, "problem's", "in the plan, and so not cached by it"),
+        (policy.item_count - shared, f"{called}'s", "in the problem, and so left out"),
+        (len(items) - shared, "problem's", f"in the {called}, and so not cached by it"),
     )
     note = " ".join(
         f"Of the {whose} items, {count:,} {'is' if count == 1 else 'are'} not {where}."
@@ -120,7 +123,7 @@ def _made_for(policy: Policy, items: Items) -> Policy:
     return policy
 
 
-def _caches_in_order(policy: Policy, items: Items) -> Matched:
+def _caches_in_order(policy: Policy, items: Items, called: str) -> Matched:
     """Caches that have names on both sides go by those."""
     source, ours = policy.items, items.cache_names
     theirs = None if source is None else source.cache_names
@@ -129,5 +132,5 @@ def _caches_in_order(policy: Policy, items: Items) -> Matched:
     column = positions(ours, theirs)
     ordered = Policy.from_matrix(items.overall_shares, policy.matrix()[:, column] & (column >= 0))
     gone = [name for name in theirs if name not in ours]
-    note = f"The plan's caches {shown(gone)} are not in the problem, and were left out."
+    note = f"The {called}'s caches {shown(gone)} are not in the problem, and were left out."
     return Matched(named(ordered, source.names), (note,) if gone else ())

@@ -32,12 +32,19 @@ def checked(place: str, value: Any) -> Any:
             value = [None]
     array = np.array(value)
     if array.ndim != 1 or array.dtype.kind not in "biu":
-        raise InputError(f"{place} is not a list of names, of whole numbers, or of booleans.")
+        raise InputError(
+            f"{place} is not a list of names, of whole numbers, or of booleans.", key=place
+        )
     return validate.read_only(array)
 
 
-def pick_items(place: str, pick: Any, items: Items) -> Ints | slice:
-    """The rising indexes of the items that a checked pick stands for."""
+def pick_items(
+    place: str, pick: Any, items: Items, instead: str = "remove the rule"
+) -> Ints | slice:
+    """The rising indexes of the items that a checked pick stands for.
+
+    A pick that matches nothing is refused, and the user is told what to do ``instead``.
+    """
     if pick is None:
         return slice(None)
     if isinstance(pick, str) and not is_runs(pick):
@@ -47,7 +54,8 @@ def pick_items(place: str, pick: Any, items: Items) -> Ints | slice:
     if not chosen.any():
         raise InputError(
             f"{place} is {shown(pick)}, which matches no item; the first is called "
-            f"{shown(items.name(0))}. Correct it, or remove the rule."
+            f"{shown(items.name(0))}. Correct it, or {instead}.",
+            key=place,
         )
     return slice(None) if chosen.all() else validate.read_only(np.flatnonzero(chosen))
 
@@ -64,7 +72,9 @@ def pick_caches(place: str, pick: Any, items: Items, count: int) -> Bools | None
     if isinstance(pick, tuple):
         if unknown := [name for name in pick if name not in known]:
             remedy = suggestion(unknown[0], known) if known else "They have numbers, not names."
-            raise InputError(f"{place} has {shown(unknown[0])}, which is no cache. {remedy}")
+            raise InputError(
+                f"{place} has {shown(unknown[0])}, which is no cache. {remedy}", key=place
+            )
         pick = positions(pick, known)
     chosen = _by_numbers(place, pick, count, "cache")
     if not chosen.any():
@@ -104,7 +114,8 @@ def _by_numbers(place: str, pick: Any, count: int, unit: str) -> Bools:
                 raise InputError(
                     f"{place} has {unit} {index + 1:,} (index {index:,}), but the {unit}s are 1 to "
                     f"{count:,}. Files count from 1, and Python from 0. A name goes in quotes, "
-                    "in a list."
+                    "in a list.",
+                    key=place,
                 )
 
     if isinstance(pick, str):
@@ -112,14 +123,18 @@ def _by_numbers(place: str, pick: Any, count: int, unit: str) -> Bools:
             start, end = int(first) - 1, int(last or first) - 1
             check(start, end)
             if end < start:
-                raise InputError(f"{place} has the run {first}..{last}. Put the lower end first.")
+                raise InputError(
+                    f"{place} has the run {first}..{last}. Put the lower end first.", key=place
+                )
             chosen[start : end + 1] = True
     elif isinstance(pick, range):
         check(*pick[:1], *pick[-1:])
         chosen[np.arange(pick.start, pick.stop, pick.step)] = True
     elif pick.dtype == bool:
         if len(pick) != count:
-            raise InputError(f"{place} has {len(pick):,} booleans. Give one for each of {count:,}.")
+            raise InputError(
+                f"{place} has {len(pick):,} booleans. Give one for each of {count:,}.", key=place
+            )
         return pick
     elif len(pick):
         check(int(pick.min()), int(pick.max()))

@@ -75,8 +75,8 @@ class Previous(Limit):
         """What the plan has that the problem lacks, and the other way round."""
         (policy, notes), count = self._matched(problem), problem.caches.count or 0
         if policy.runs.stop.max(initial=0) > count:
-            notes += (f"The plan's copies beyond cache {count:,} were left out.",)
-        return tuple(note.replace("he plan", "he previous plan", 1) for note in notes)
+            notes += (f"The previous plan's copies beyond cache {count:,} were left out.",)
+        return notes
 
     def lower(self, problem: "Problem") -> Iterator[Part]:
         size, new = problem.items.size, ~self.held(problem)
@@ -104,7 +104,7 @@ class Previous(Limit):
         last = vars(self).get("_last")
         if last is None or last[0] != asked:
             source, notes = self.source(problem)
-            policy, missing = match(source, problem.items)
+            policy, missing = match(source, problem.items, called="previous plan")
             last = vars(self)["_last"] = asked, Matched(policy, notes + missing)
         return last[1]
 
@@ -114,6 +114,7 @@ def policy_of(plan: object) -> Policy:
     if not isinstance(policy := getattr(plan, "policy", plan), Policy):
         raise InputError(
             f"previous.plan is {validate.shown(plan)}. Give a plan's path, a policy, or a solution "
-            "that has one."
+            "that has one.",
+            key="previous.plan",
         )
     return policy

@@ -80,12 +80,16 @@ class Rule(Limit):
         for low, high in (ON_COPIES[:2], ON_HITS[:2]):
             if low in stated and high in stated and stated[low] > stated[high]:
                 raise InputError(
-                    f"{self._place(low)} is {stated[low]}, above {high}, {stated[high]}. Swap them."
+                    f"{self._place(low)} is {stated[low]}, above {high}, {stated[high]}. "
+                    "Swap them.",
+                    key=self._place(low),
                 )
         if (weights := self.weights) is not None:
             if self.storage is None and self.charge is None:
                 raise InputError(
-                    f"{self._place('weights')} is set, but only storage and charge use it. Add one."
+                    f"{self._place('weights')} is set, but only storage and charge use it. "
+                    "Add one.",
+                    key=self._place("weights"),
                 )
             nested = validate.is_list(weights) and validate.is_list(next(iter(weights), 0))  # type: ignore[arg-type]
             read = validate.table if nested or getattr(weights, "ndim", 1) > 1 else validate.vector
@@ -123,7 +127,8 @@ class Rule(Limit):
         if len(weights) not in (len(size), own) or weights.shape[1:] not in ((), (count,)):
             raise InputError(
                 f"{self._place('weights')} has the shape {weights.shape}. Give one for each of the "
-                f"problem's {len(size):,} items or the rule's {own:,}, or rows of {count}."
+                f"problem's {len(size):,} items or the rule's {own:,}, or rows of {count}.",
+                key=self._place("weights"),
             )
         order = items
         if len(weights) == own and self.items is not None:
@@ -187,7 +192,8 @@ class Rule(Limit):
             if name != label:
                 raise InputError(
                     f"{self._place(key)} has the label {shown(label)} where the item is "
-                    f"{shown(name)}. Reindex it by the items' names."
+                    f"{shown(name)}. Reindex it by the items' names.",
+                    key=self._place(key),
                 )
 
     def _stated(self) -> dict[str, Any]:
@@ -203,10 +209,11 @@ class Rule(Limit):
         if key in ON_HITS and self.caches is not None:
             raise InputError(
                 f"{place} is {shown(value)}, which concerns all caches together, but the rule has "
-                "caches too. Put it in a rule of its own."
+                "caches too. Put it in a rule of its own.",
+                key=place,
             )
         if key.endswith("copies"):
             return validate.whole(place, value, MAX_CACHES, least=0)
         if validate.number(place, value) > 1 and key.endswith("ratio"):
-            raise InputError(f"{place} is {value}. Give a fraction from 0 to 1.")
+            raise InputError(f"{place} is {value}. Give a fraction from 0 to 1.", key=place)
         return float(value)

@@ -26,10 +26,13 @@ def shown(value: object) -> str:
 def number(place: str, value: Any) -> float:
     """A finite number that is not negative."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"{place} is {shown(value)}, which is not a number. Give one such as 0.5.")
+        raise InputError(
+            f"{place} is {shown(value)}, which is not a number. Give one such as 0.5.", key=place
+        )
     if not 0 <= value <= MAX_MAGNITUDE:  # type: ignore[operator]
         raise InputError(
-            f"{place} is {shown(value)}. Give a finite number from 0 to {MAX_MAGNITUDE:g}."
+            f"{place} is {shown(value)}. Give a finite number from 0 to {MAX_MAGNITUDE:g}.",
+            key=place,
         )
     return float(value) + 0.0  # adding zero turns -0.0 into 0.0
 
@@ -39,7 +42,7 @@ def whole(place: str, value: Any, most: int, least: int = 1) -> int:
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_real and least <= value <= most and value == int(value)):
         raise InputError(
-            f"{place} is {shown(value)}. Give a whole number from {least} to {most:,}."
+            f"{place} is {shown(value)}. Give a whole number from {least} to {most:,}.", key=place
         )
     return int(value)
 
@@ -47,7 +50,7 @@ def whole(place: str, value: Any, most: int, least: int = 1) -> int:
 def flag(place: str, value: Any) -> bool:
     """True or false."""
     if not isinstance(value, int | np.bool_):
-        raise InputError(f"{place} is {shown(value)}. Give True or False.")
+        raise InputError(f"{place} is {shown(value)}. Give True or False.", key=place)
     return bool(value)
 
 
@@ -73,7 +76,9 @@ def is_list(value: object) -> bool:
 def vector(place: str, values: Any, unit: str = "item") -> Floats:
     """A private, read-only copy of a non-empty list of finite numbers, none negative."""
     if not is_list(values) or len(values) == 0:
-        raise InputError(f"{place} is {shown(values)}. Give a list with a number for each {unit}.")
+        raise InputError(
+            f"{place} is {shown(values)}. Give a list with a number for each {unit}.", key=place
+        )
     if hasattr(values, "dtype"):
         values = np.asarray(values)
         plain = values.dtype.kind in "iuf" and values.ndim == 1
@@ -95,7 +100,8 @@ def one_or_each(place: str, values: Any, count: int, unit: str = "item") -> Floa
     if len(values) != count:
         raise InputError(
             f"{place} has {len(values):,} values for {count:,} {unit}s: {shown(values)}. "
-            f"Give one number, or one for each {unit}."
+            f"Give one number, or one for each {unit}.",
+            key=place,
         )
     if isinstance(values, np.ndarray) and values.strides == (0,):
         return np.broadcast_to(number(place, values[0]), count)
@@ -108,7 +114,8 @@ def table(place: str, values: Any) -> Floats:
         values = values.to_numpy()
     if not (is_list(values) and len(values) and is_list(values[0]) and len(values[0])):
         raise InputError(
-            f"{place} is {shown(values)}. Give a row for each item, with a number for each cache."
+            f"{place} is {shown(values)}. Give a row for each item, with a number for each cache.",
+            key=place,
         )
     width = len(values[0])
     check_cells(place, len(values), width)
@@ -123,7 +130,8 @@ def table(place: str, values: Any) -> Floats:
         if len(row) != width:
             raise InputError(
                 f"{place} has {len(row)} values for item {n + 1}, but {width} for item 1. "
-                "Give every item a number for each cache."
+                "Give every item a number for each cache.",
+                key=place,
             )
     return read_only(np.array(rows))
 
@@ -154,7 +162,8 @@ def shares(place: str, values: Any) -> Floats:
     if not any(abs(total - full) <= _rounding(array, full) for full in (1, 100)):
         raise InputError(
             f"{place} is {shown(array.tolist())}, which adds up to {total:.10g}. "
-            "Give shares that add up to 1 or to 100."
+            "Give shares that add up to 1 or to 100.",
+            key=place,
         )
     return read_only(array / total)
 

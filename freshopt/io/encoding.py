@@ -1,4 +1,8 @@
-"""Turn bytes in any encoding into UTF-8, and tell text from what is not."""
+"""Turn bytes in any encoding into UTF-8, and tell text from what is not.
+
+A byte-order mark or the user settles the encoding. Otherwise text is taken for UTF-8 until some
+bytes show that it is not; then a Windows code page is guessed from them, and a note says which.
+"""
 
 import codecs
 import itertools
@@ -68,7 +72,8 @@ def as_utf8(
         raise InputError(f"{place} is binary data, not text. Export it as CSV or Parquet.")
     errors = "freshopt.marked" if strays else "strict"
     decoder = codecs.getincrementaldecoder(known or "utf-8")(errors)
-    offset, doubtful = len(mark), False
+    offset = len(mark)
+    doubtful = False  # whether a code page was guessed from what may be only a stray byte
     for chunk in itertools.chain([first[len(mark) :]], filter(None, chunks), [b""]):
         if known is None and chunk.isascii():
             converted = chunk

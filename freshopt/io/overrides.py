@@ -1,4 +1,8 @@
-"""``--set section.key=VALUE``: parse the values, and lay them over a problem's sections."""
+"""``--set section.key=VALUE``: parse the values, and lay them over a problem's sections.
+
+A new value may leave other keys without a meaning, and those then go. For example,
+``caches.split=0.7,0.3`` drops the file's ``count``, and ``items.file=pages.csv`` its Zipf law.
+"""
 
 import re
 import tomllib
@@ -8,23 +12,16 @@ from typing import Any
 
 from freshopt.core.errors import InputError
 from freshopt.core.notes import notify
-from freshopt.core.problem import Problem
+from freshopt.core.rules import ON_COPIES, ON_HITS
 from freshopt.core.validate import is_list, shown
-from freshopt.io.item_keys import SOURCES, sources_of
-from freshopt.io.plans.previous import READING
-from freshopt.io.rule_keys import find_rule, overridden_rules
-from freshopt.io.sections import (
-    Sections,
-    build_problem,
-    check_key,
-    sections_of,
-)
+from freshopt.io.sections import SOURCES, Rules, Sections, check_key, sources_of
+from freshopt.io.tables.options import PLAN_OPTIONS
 
 Overrides = Mapping[str, Any] | Iterable[str] | None
 
 #: Keys whose value is a word even if it looks like a number or has a comma in it.
 _TEXT_KEYS = {f"items.{key}" for key in SOURCES["file"]} - {"items.empty"}
-_TEXT_KEYS |= {f"previous.{key}" for key in ("plan", *READING)}
+_TEXT_KEYS |= {f"previous.{key}" for key in ("plan", *PLAN_OPTIONS)}
 _SHARE_BOUNDS = ("min_share", "max_share")
 
 
@@ -59,9 +56,10 @@ def parse_overrides(overrides: Overrides) -> dict[str, Any]:
             )
         typed, _, text = setting.partition("=")
         key, value = check_key(typed), parse_value(text)
-        is_word = key in _TEXT_KEYS or (key.startswith("rules.") and key.endswith(".name"))
-        is_word = is_word and not isinstance(value, str | bool | None)
-        parsed[key] = text.strip() if is_word else value
+        takes_text = key in _TEXT_KEYS or (key.startswith("rules.") and key.endswith(".name"))
+        if takes_text and not isinstance(value, str | bool | None):
+            value = text.strip()
+        parsed[key] = value
     return parsed
 
 
@@ -77,7 +75,7 @@ def overridden(sections: Sections, settings: Mapping[str, Any]) -> Sections:
         "caches": _kept_caches(sections, changes),
     }
     if "plan" in changes["previous"]:  # another file is read in its own way
-        kept["previous"] = _merged(kept["previous"], dict.fromkeys(READING))
+        kept["previous"] = _merged(kept["previous"], dict.fromkeys(PLAN_OPTIONS))
     merged = {section: _merged(kept[section], changes[section]) for section in sections}
     if changes["previous"].get("plan", True) is None:
         merged["previous"] = {}
@@ -94,14 +92,6 @@ def note_new_rules(sections: Sections, keys: Collection[str]) -> None:
                 f"There is no rule {shown(name)} among {shown([*rules])}, so it is a new one, on "
                 "all items."
             )
-
-
-def with_overrides(problem: Problem, overrides: Overrides) -> Problem:
-    """A problem with some keys changed, as ``--set`` changes a file's."""
-    settings = parse_overrides(overrides)
-    same_items = not any(key.startswith("items.") for key in settings)
-    sections = overridden(sections_of(problem), settings)
-    return build_problem(sections, problem.items if same_items else None)
 
 
 def _one_value(text: str) -> Any:
@@ -131,7 +121,11 @@ def _kept_items(old: dict[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _kept_caches(old: Sections, new: Sections) -> dict[str, Any]:
-    """A list of shares brings its own count, and leaves it to a split that needs one."""
+    """The old keys of ``[caches]`` that still apply under a new split.
+
+    A new list of shares has its own count. An old list hands its count on to a split that needs
+    one: an equal split, or a chosen one with a limit on storage or on the shares.
+    """
     caches, split = dict(old["caches"]), new["caches"].get("split")
     if split is None:
         if new["items"] and caches.get("split") == "optimal":
@@ -147,3 +141,41 @@ def _kept_caches(old: Sections, new: Sections) -> dict[str, Any]:
         if word == "equal" or keys.keys() & {"capacity", "storage", *_SHARE_BOUNDS}:
             caches.setdefault("count", len(caches["split"]))
     return caches
+
+
+def overridden_rules(rules: Rules, changes: Mapping[str, Any]) -> Rules:
+    """The rules with values by ``NAME.KEY``. One that is left asking for nothing is taken out."""
+    edited, emptied = {label: dict(keys) for label, keys in rules.items()}, set()
+    for dotted, value in changes.items():
+        name, _, key = dotted.rpartition(".")
+        label = find_rule(edited, name) or name
+        if label not in edited and name.removeprefix("rule-").isdecimal():
+            label = _next_label(edited, name)
+        keys = edited.setdefault(label, {"name": label} if label == name else {})
+        keys[key] = value
+        if value is None and key in (*ON_COPIES, *ON_HITS):
+            emptied.add(label)
+    for label, keys in list(edited.items()):
+        edited[label] = keys = {key: value for key, value in keys.items() if value is not None}
+        if label in emptied and not keys.keys() & {"storage", "charge"}:
+            keys.pop("weights", None)
+            if not keys.keys() & {*ON_COPIES, *ON_HITS}:
+                del edited[label]
+    return edited
+
+
+def find_rule(rules: Rules, name: str) -> str | None:
+    """The rule that a name, in any letter case, or a number from 1 stands for."""
+    known = {f"{start}{n}": label for n, label in enumerate(rules, 1) for start in ("", "rule-")}
+    known |= {str(keys.get("name", label)).casefold(): label for label, keys in rules.items()}
+    known |= {label.casefold(): label for label in rules}
+    return name if name in rules else known.get(name.casefold())
+
+
+def _next_label(rules: Rules, number: str) -> str:
+    if number.removeprefix("rule-") != str(len(rules) + 1):
+        raise InputError(
+            f"There is no rules.{number}: the problem has {len(rules)}. To add a rule, give it a "
+            "name, as in rules.news.storage=50."
+        )
+    return f"rule-{len(rules) + 1}"

@@ -1,23 +1,45 @@
-"""A problem as plain sections of keys, which problem files and solution files both hold."""
+"""A problem as plain sections of keys, which problem files, solution files and sweeps all hold.
+
+First comes the grammar: which keys there are, and how they may be spelt. Then come ``[items]`` and
+``[[rules]]``, each turned from keys into objects and back, to the last bit. ``problem_file`` puts
+those together as a problem. Files count items and caches from 1.
+"""
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import fields
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import fields, replace
 from typing import Any
 
-from freshopt.core.ageing import Ageing, Linear, Listed, Quadratic, Stated
+import numpy as np
+
+from freshopt.core import picks
 from freshopt.core.caches import Caches
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.items import Items
-from freshopt.core.limits import Limits
-from freshopt.core.problem import Problem
-from freshopt.core.validate import shown
-from freshopt.io.item_keys import ITEM_KEYS, build_items, item_keys
-from freshopt.io.plans.previous import READING, build_previous, previous_keys
-from freshopt.io.rule_keys import RULE_KEYS, build_rules, keys_of, labelled
+from freshopt.core.limits import Limit, Limits
+from freshopt.core.rules import Rule
+from freshopt.core.validate import Floats, is_list, shown
+from freshopt.io.tables.options import CATALOGUE_OPTIONS, PLAN_OPTIONS
 
 #: The keys of each section; of ``rules``, the keys of each rule under its name.
 Sections = dict[str, dict[str, Any]]
+#: The keys of ``[items]`` that belong to one source of items; the first names the source.
+SOURCES = {
+    "zipf": ("zipf", "count"),
+    "popularity": ("popularity",),
+    "cache_rates": ("cache_rates", "cache_names"),
+    "file": ("file", *CATALOGUE_OPTIONS),
+}
+_COLUMNS = ("update_rate", "size", "fetch_cost", "age_cost")
+ITEM_KEYS = (
+    *("count", "zipf", "popularity", "cache_rates", "file", "request_rate"),
+    *(*_COLUMNS, "names", "cache_names", *CATALOGUE_OPTIONS),
+)
+RULE_KEYS = ("name", *(field.name for field in fields(Rule) if field.name != "name"))
+#: Each rule's keys, in order, under its name or else ``rule-1``, ``rule-2`` and so on.
+Rules = dict[str, dict[str, Any]]
+#: The newest format of problems and of solutions. A file has the oldest that can hold it.
+FORMAT = 2
 
 KEYS = {
     "items": ITEM_KEYS,
@@ -25,8 +47,9 @@ KEYS = {
     "caches": tuple(field.name for field in fields(Caches)),
     "limits": tuple(field.name for field in fields(Limits)),
     "rules": RULE_KEYS,
-    "previous": ("plan", "added", "charge", *READING),
+    "previous": ("plan", "added", "charge", *PLAN_OPTIONS),
 }
+#: What stands before each section's keys in ``--set``.
 _HOMES = {section: "rules.NAME" if section == "rules" else section for section in KEYS}
 _EVERY_KEY = [f"{_HOMES[section]}.{key}" for section, keys in KEYS.items() for key in keys]
 
@@ -34,6 +57,16 @@ _EVERY_KEY = [f"{_HOMES[section]}.{key}" for section, keys in KEYS.items() for k
 def folded(word: str) -> str:
     """A key in lower case, with underscores for its spaces and hyphens."""
     return re.sub(r"[\s_-]+", "_", word.strip().lower())
+
+
+def check_format(value: object) -> None:
+    """Refuse a file whose ``format`` this release cannot read."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or value < 1 or value % 1:
+        raise InputError(f"format is {shown(value)}. Give a whole number, such as {FORMAT}.")
+    if value > FORMAT:
+        raise InputError(
+            f"format is {shown(value)}, and this release reads up to {FORMAT}. Upgrade freshopt."
+        )
 
 
 def check_key(key: str) -> str:
@@ -50,8 +83,9 @@ def check_key(key: str) -> str:
     if section != "rules" and name in KEYS.get(section, ()):
         return f"{section}.{name}"
     homes = [home for home, keys in KEYS.items() if name in keys]
-    if homes := [f"'{_HOMES[home]}.{name}'" for home in ({section} & {*homes} or homes)]:
-        remedy = f"Did you mean {' or '.join(homes)}?"
+    if homes:
+        meant = [f"'{_HOMES[home]}.{name}'" for home in ([section] if section in homes else homes)]
+        remedy = f"Did you mean {' or '.join(meant)}?"
     elif section in KEYS:
         remedy = suggestion(name, KEYS[section])
     else:
@@ -84,68 +118,6 @@ def checked_sections(document: Mapping[str, Any]) -> Sections:
     return sections
 
 
-def build_problem(sections: Sections, items: Items | None = None) -> Problem:
-    """The problem that checked sections describe, with ``items`` if they are already built."""
-    limits, split = Limits(**sections["limits"]), sections["caches"].get("split")
-    costs = {k if k == "ageing" else f"{k}_cost": x for k, x in sections["costs"].items()}
-    rules = build_rules(sections["rules"])
-    if items is None:
-        items = build_items(sections["items"])
-    if items.cache_rates is not None and split is not None:
-        raise InputError(
-            f"caches.split is {shown(split)}, but the items have a rate at each cache, and the "
-            "split follows from those. Remove it."
-        )
-    caches, previous = Caches(**sections["caches"]), build_previous(sections["previous"])
-    return Problem(items, caches=caches, limits=limits, rules=rules, previous=previous, **costs)
-
-
-def sections_of(problem: Problem) -> Sections:
-    """Sections from which :func:`build_problem` makes the same problem, to the last bit."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"{shown(problem)} is not a problem. Give a freshopt.Problem.")
-    items = problem.items
-    ageing = _ageing_key(problem.ageing)
-    sections: Sections = {
-        "items": item_keys(items),
-        "costs": {"fetch": problem.fetch_cost, "age": problem.age_cost, "ageing": ageing},
-        "caches": {key: getattr(problem.caches, key) for key in KEYS["caches"]},
-        "limits": {key: getattr(problem.limits, key) for key in KEYS["limits"]},
-        "rules": keys_of(problem.rules),
-        "previous": previous_keys(problem),
-    }
-    if problem.kind == "given":
-        del sections["caches"]["count"]
-    if items.cache_rates is not None:
-        del sections["caches"]["split"]
-    return {
-        section: {key: value for key, value in table.items() if value is not None}
-        for section, table in sections.items()
-    }
-
-
-def document_of(problem: Problem) -> tuple[int, dict[str, Any]]:
-    """The oldest format that can hold a problem, and the sections that its file has."""
-    sections = sections_of(problem)
-    newer = "ageing" in sections["costs"] or "cache_rates" in sections["items"]
-    document = {**sections, "rules": list(sections["rules"].values())}
-    document = {section: keys for section, keys in document.items() if keys}
-    return 2 if newer or document.keys() & {"rules", "previous"} else 1, document
-
-
-def _ageing_key(ageing: Stated) -> Stated | None:
-    """None for the default."""
-    if isinstance(ageing, Listed) and type(ageing) is Listed:
-        return ageing.penalties
-    ageing = {Linear: "linear", Quadratic: "quadratic"}.get(type(ageing), ageing)  # type: ignore[arg-type]
-    if isinstance(ageing, Ageing):
-        raise InputError(
-            f"The problem has an ageing cost of your own class, {type(ageing).__name__}, and files "
-            "and sweeps hold data, not code. Give its values as a list, h(1), h(2), ..."
-        )
-    return None if ageing == "linear" else ageing
-
-
 def _is_tables(value: object) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(x, dict) for x in value)
 
@@ -162,3 +134,154 @@ def _rule_tables(value: Any) -> Iterator[dict[str, Any]]:
         if len(keys) < len(table) or any("." in typed for typed in table):
             raise InputError(f"rules.{label} has the keys {shown([*table])}. Give each key once.")
         yield {key.rpartition(".")[2]: x for key, x in keys.items()}
+
+
+def sources_of(keys: Mapping[str, Any]) -> list[str]:
+    """The sources of items that some keys of ``[items]`` ask for."""
+    return [
+        source
+        for source in SOURCES
+        if keys.get(source) is not None or (source == "zipf" and keys.get("count") is not None)
+    ]
+
+
+def build_items(keys: Mapping[str, Any]) -> Items:
+    """The items that the keys of ``[items]`` describe."""
+    source = _only_source(keys)
+    given = {key: value for key, value in keys.items() if key != source}
+    if source == "file":
+        from freshopt.io.catalogue import read_catalogue
+
+        return read_catalogue(keys["file"], **given)
+    needed = ("count", "zipf", "request_rate") if source == "zipf" else ()
+    if missing := [f"items.{key}" for key in (*needed, "update_rate") if key not in keys]:
+        raise InputError(f"[items] lacks {' and '.join(missing)}. Give a number for each.")
+    for key in ("names", "cache_names"):
+        names = keys.get(key)
+        if isinstance(names, list) and not all(isinstance(name, str | int) for name in names):
+            raise InputError(
+                f"items.{key} is {shown(names)}. Give each name in quotes.", key=f"items.{key}"
+            )
+    if source == "cache_rates":
+        return Items.by_cache(keys["cache_rates"], **given)
+    if source == "zipf":
+        return Items.zipf(exponent=keys["zipf"], **given)
+    return Items.from_popularity(keys["popularity"], **given)
+
+
+def item_keys(items: Items) -> dict[str, Any]:
+    """The keys from which :func:`build_items` makes the same items, to the last bit."""
+    keys: dict[str, Any] = {"popularity": items.request_rate}
+    if law := items.law:
+        keys = {"count": len(items), "zipf": law.exponent, "request_rate": law.request_rate}
+    if items.cache_rates is not None:
+        keys = {"cache_rates": items.cache_rates, "cache_names": items.cache_names}
+    keys |= {key: _one_or_each(getattr(items, key)) for key in _COLUMNS}
+    if np.ndim(keys["size"]) == 0 and keys["size"] == 1:
+        del keys["size"]
+    return {
+        key: value for key, value in (keys | {"names": items.names}).items() if value is not None
+    }
+
+
+def _one_or_each(values: Floats | None) -> Floats | float | None:
+    return float(values[0]) if values is not None and values.min() == values.max() else values
+
+
+def _only_source(keys: Mapping[str, Any]) -> str:
+    sources = sources_of(keys)
+    if len(sources) != 1:
+        named = [key for key in ("count", *SOURCES) if key in keys]
+        found = ", ".join(f"items.{key} = {shown(keys[key])}" for key in named)
+        raise InputError(
+            f"[items] has {found or 'no source of items'}. Give exactly one source: count with "
+            "zipf, or popularity, or cache_rates, or file.",
+            key=[f"items.{key}" for key in named],
+        )
+    if "cache_names" in keys and sources != ["cache_rates"]:
+        raise InputError(
+            "items.cache_names is set without items.cache_rates. Remove it.",
+            key="items.cache_names",
+        )
+    foreign = ("names",) if sources == ["file"] else CATALOGUE_OPTIONS
+    if key := next((key for key in foreign if key in keys), None):
+        role = "cannot go with" if key == "names" else "only applies to"
+        raise InputError(
+            f"items.{key} is {shown(keys[key])}, but it {role} items.file. Remove it.",
+            key=f"items.{key}",
+        )
+    return sources[0]
+
+
+def labelled(tables: Iterable[dict[str, Any]]) -> Rules:
+    """Rules by the names that prices and messages give them."""
+    rules: Rules = {}
+    for number, keys in enumerate(tables, 1):
+        name = keys.get("name", f"rule-{number}")
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"rules.rule-{number}.name is {shown(name)}. Give text, in quotes.")
+        if rules.setdefault(name, keys) is not keys:
+            raise InputError(f"Two rules are named {name!r}. Rename one.")
+    return rules
+
+
+def build_rules(rules: Rules) -> list[Rule]:
+    """The rules. One without a name keeps its number if another before it was taken out."""
+    built = []
+    for number, (label, keys) in enumerate(rules.items(), 1):
+        keys = {"name": label} | keys
+        for key in keys.keys() & {"items", "caches"}:
+            keys[key] = _pick(f"rules.{label}.{key}", keys[key])
+        rule = Rule(**keys)
+        unnamed = "name" not in rules[label] and label == f"rule-{number}"
+        built.append(replace(rule, name=None) if unnamed else rule)
+    return built
+
+
+def rule_keys(rules: Iterable[Limit]) -> Rules:
+    """The keys from which :func:`build_rules` makes the same rules."""
+    tables = []
+    for rule in rules:
+        if type(rule) is not Rule:
+            raise InputError(
+                f"The problem has a limit of your own class, {type(rule).__name__}, and files and "
+                "sweeps hold data, not code. State it with freshopt.Rule, or leave it out."
+            )
+        keys = {key: getattr(rule, key) for key in RULE_KEYS}
+        keys |= {key: _written(keys[key]) for key in ("items", "caches")}
+        tables.append({key: value for key, value in keys.items() if value is not None})
+    return labelled(tables)
+
+
+def _pick(place: str, value: Any) -> Any:
+    """A file's numbers, which count from 1, as the runs that :class:`Rule` reads that way."""
+    if isinstance(value, str):
+        return value
+    listed = list(value) if is_list(value) else [value]
+    if all(isinstance(part, str) for part in listed) or (
+        len(listed) > 1 and all(isinstance(part, bool | np.bool_) for part in listed)
+    ):
+        return listed
+    words = [
+        f"{part:.0f}" if isinstance(part, float) and part % 1 == 0 else part for part in listed
+    ]
+    if not all(picks.is_runs(str(word)) for word in words):
+        raise InputError(
+            f'{place} is {shown(value)}. Give names in quotes, such as ["news/*"], or numbers '
+            'from 1, such as [1, 2] or "1..100 250".',
+            key=place,
+        )
+    return " ".join(map(str, words))
+
+
+def _written(pick: Any) -> Any:
+    """Indexes and masks as runs from 1, in the order that a rule's own weights follow."""
+    if pick is None or isinstance(pick, str | tuple):
+        return pick
+    if isinstance(pick, range) and pick.step == 1:
+        return f"{pick.start + 1}..{pick.stop}"
+    numbers = np.asarray(pick)
+    numbers = (np.flatnonzero(numbers) if numbers.dtype == bool else numbers.astype(np.int64)) + 1
+    new = np.append(True, np.diff(numbers) != 1)
+    runs = zip(numbers[new].tolist(), numbers[np.roll(new, -1)].tolist(), strict=True)
+    return " ".join(str(first) if first == last else f"{first}..{last}" for first, last in runs)

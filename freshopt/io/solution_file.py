@@ -1,14 +1,15 @@
-"""Solution files: one JSON object with the claims, the whole problem and the placement."""
+"""Solution files: one JSON object with the claims, the whole problem and the placement.
+
+The claims are read as they are stored. Whether they are true is for the checker to say.
+"""
 
 import json
 import math
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from freshopt.core import validate
 from freshopt.core.errors import InputError
 from freshopt.core.parts import Row
 from freshopt.core.policy import Policy
@@ -16,11 +17,15 @@ from freshopt.core.problem import Problem
 from freshopt.core.solution import Conflict, Solution
 from freshopt.core.validate import shown
 from freshopt.io.atomic import PathLike, replacing
-from freshopt.io.placement import placement_runs, placement_words
-from freshopt.io.problem_file import FORMAT, check_format
-from freshopt.io.sections import build_problem, checked_sections, document_of
-from freshopt.io.solution_fields import AGAIN, checked_fields
-from freshopt.io.text import read_text
+from freshopt.io.placement import placement_words
+from freshopt.io.problem_file import build_problem, document_of
+from freshopt.io.solution_record import (
+    AGAIN,
+    checked_fields,
+    opened_record,
+    saved_policy,
+    saved_sections,
+)
 
 
 def write_solution(solution: Solution, path: PathLike) -> None:
@@ -52,12 +57,8 @@ def read_solution(path: PathLike) -> Solution:
 
 def read_solution_record(path: PathLike) -> tuple[Solution, dict[str, Any]]:
     """A saved solution and the file's JSON object, which has the derived claims too."""
-    text = read_text(path)
-    try:
-        record = _parse(text)
+    with opened_record(path) as record:
         return _solution(record), record
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _json(value: Any, indent: str) -> Iterator[str]:
@@ -78,36 +79,10 @@ def _json(value: Any, indent: str) -> Iterator[str]:
         yield json.dumps(plain, ensure_ascii=False, allow_nan=False)
 
 
-def _parse(text: str) -> dict[str, Any]:
-    try:
-        record = json.loads(text, object_pairs_hook=_without_repeats)
-    except InputError:
-        raise
-    except RecursionError:
-        raise InputError(f"Lists or objects are nested too deeply. {AGAIN}") from None
-    except ValueError as error:
-        raise InputError(f"This is not JSON, as a solution file is: {error}. {AGAIN}") from None
-    if not isinstance(record, dict) or "format" not in record:
-        raise InputError(
-            "This is not a solution file: it has no format. What --json prints lacks the problem "
-            "and the placement; save a solution with solve -o."
-        )
-    check_format(record["format"], FORMAT)
-    return record
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """An object in which a reader cannot see one value and the checker another."""
-    if len(merged := dict(pairs)) < len(pairs):
-        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
-        raise InputError(f"{shown(key)} appears twice in one object. Keep one.")
-    return merged
-
-
 def _solution(record: dict[str, Any]) -> Solution:
     claims = checked_fields(record)
-    problem = _problem(claims.pop("problem"))
-    policy = _policy(problem, claims.pop("split"), claims.pop("placement"))
+    problem = build_problem(saved_sections(claims.pop("problem")))
+    policy = saved_policy(problem.items, claims.pop("split"), claims.pop("placement"))
     for key in ("prices", "references"):
         claims[key] = {k: value for k, value in claims.get(key, {}).items() if value is not None}
     _check_prices(problem, policy, claims["prices"])
@@ -116,24 +91,6 @@ def _solution(record: dict[str, Any]) -> Solution:
         claims["conflict"] = Conflict(tuple(found["limits"]), found["limit"], *figures)
     claims["notes"] = tuple(claims.get("notes", ()))
     return Solution(problem, policy, **claims)
-
-
-def _problem(document: dict[str, Any]) -> Problem:
-    sections = checked_sections(document)
-    if "file" in sections["items"]:
-        raise InputError(f"items.file is set, but a solution holds its own items. {AGAIN}")
-    if not isinstance(sections["previous"].get("plan", {}), dict):
-        raise InputError(f"previous.plan names a file, but a solution holds its own. {AGAIN}")
-    return build_problem(sections)
-
-
-def _policy(problem: Problem, split: Any, placement: dict[str, Any] | None) -> Policy | None:
-    if split is None and placement is None:
-        return None
-    if split is None or placement is None:
-        raise InputError(f"Only one of split and placement is null. {AGAIN}")
-    shares, count = validate.shares("split", split), len(problem.items)
-    return Policy.from_runs(shares, count, *placement_runs(placement, count, len(shares)))
 
 
 def _check_prices(problem: Problem, policy: Policy | None, prices: dict[str, Any]) -> None:

@@ -1,4 +1,8 @@
-"""Read a file whatever its compression, whole or as a stream."""
+"""Read a file, whole or as a stream.
+
+A file's first bytes tell whether it is compressed, so its name does not matter. A file that is
+read whole is refused as soon as it unpacks to more than its ceiling.
+"""
 
 import bz2
 import gzip
@@ -8,9 +12,9 @@ import os
 import re
 import sys
 import zlib
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
@@ -29,6 +33,18 @@ _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
 _ZSTD = rb"(?s)\x28\xb5\x2f\xfd|.\x2a\x4d\x18"
 #: How a solution file starts, perhaps after a byte-order mark.
 JSON_START = re.compile(rb'\W{0,4}?\s*\{\s*"')
+
+
+class Frame(Protocol):
+    """A frame of pandas or of Polars, named without importing either."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+TableSource = PathLike | Frame
+#: A log may be in several parts.
+LogSource = TableSource | Sequence[TableSource]
 
 
 def file_name(path: PathLike) -> str:

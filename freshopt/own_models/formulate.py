@@ -85,10 +85,7 @@ def _named(problem: Problem, keep: Any) -> Bools:
     if isinstance(pick, np.ndarray) and pick.dtype == bool and pick.shape == named.shape:
         return pick
     if len(pick):
-        try:
-            named[picks.pick_items("keep", pick, problem.items)] = True
-        except InputError as error:
-            raise InputError(str(error).replace("remove the rule", "give []")) from None
+        named[picks.pick_items("keep", pick, problem.items, instead="give []")] = True
     return named
 
 

@@ -11,7 +11,7 @@ from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
 from freshopt.io.solution_file import read_solution
-from freshopt.io.source import LogSource
+from freshopt.io.text import LogSource
 from freshopt.simulation.estimate import RUNS, Measured, measure
 from freshopt.simulation.prediction import caveats, fresh_start, predict, rare_cost, unlike_traffic
 from freshopt.simulation.report import Estimate, Replay, Simulation

@@ -10,7 +10,7 @@ from freshopt.core import validate
 from freshopt.core.errors import InputError
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
-from freshopt.io.source import LogSource
+from freshopt.io.text import LogSource
 from freshopt.simulation import checked_requests, opened
 from freshopt.simulation.comparison import Comparison
 from freshopt.simulation.estimate import measure

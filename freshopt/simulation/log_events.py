@@ -10,9 +10,8 @@ import polars as pl
 from freshopt.core.errors import InputError
 from freshopt.core.items import Items
 from freshopt.core.validate import shown
-from freshopt.io.logs.log import Log
+from freshopt.io.logs.log import Log, sources
 from freshopt.io.logs.options import log_options, seconds
-from freshopt.io.logs.source import sources
 from freshopt.simulation.system import CHUNK, Events
 
 #: Rows held back to be sorted. A log that is further out of order is sorted whole, in memory.

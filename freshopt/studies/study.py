@@ -14,11 +14,12 @@ from freshopt.core.errors import InputError
 from freshopt.core.previous import policy_of
 from freshopt.core.problem import Problem
 from freshopt.core.validate import is_list
-from freshopt.io.item_keys import SOURCES, build_items, item_keys
 from freshopt.io.overrides import overridden
 from freshopt.io.plans import PlanTable
-from freshopt.io.plans.previous import READING, inline_keys, loaded
-from freshopt.io.sections import Sections, build_problem
+from freshopt.io.plans.reader import inline_keys, loaded
+from freshopt.io.problem_file import build_problem
+from freshopt.io.sections import SOURCES, Sections, build_items, item_keys
+from freshopt.io.tables.options import PLAN_OPTIONS
 from freshopt.studies.grid import Point
 from freshopt.studies.rows import extra_columns, with_extras
 
@@ -101,7 +102,7 @@ class Study:
         """The keys of ``[previous]``, with a plan's contents in place of its name."""
         plan = keys["plan"]
         source = str(plan) if isinstance(plan, str | os.PathLike) else id(plan)
-        way = repr([source, *map(keys.get, READING)])
+        way = repr([source, *map(keys.get, PLAN_OPTIONS)])
         if way not in self.plans:
             try:
                 plan = loaded(keys)
@@ -111,7 +112,7 @@ class Study:
                 self.plans[way] = error
         if isinstance(contents := self.plans[way], InputError):
             raise InputError(str(contents))
-        return {key: value for key, value in keys.items() if key not in READING} | {
+        return {key: value for key, value in keys.items() if key not in PLAN_OPTIONS} | {
             "plan": contents
         }
 

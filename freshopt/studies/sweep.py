@@ -13,8 +13,8 @@ from freshopt.core.notes import notify
 from freshopt.core.problem import Problem
 from freshopt.io.atomic import PathLike, check_outputs
 from freshopt.io.overrides import Overrides, note_new_rules, parse_overrides
-from freshopt.io.problem_file import FILE_KEYS, input_files, naming, read_sections
-from freshopt.io.sections import Sections, sections_of
+from freshopt.io.problem_file import FILE_KEYS, input_files, naming, read_sections, sections_of
+from freshopt.io.sections import Sections
 from freshopt.io.tables.output import table_format
 from freshopt.methods.registry import METHODS
 from freshopt.studies.cluster import dask_backend

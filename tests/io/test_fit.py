@@ -157,7 +157,7 @@ def test_options_settle_any_table(fit, content, options):
         (table("time,key,op,size\n", "{},{},{},-2\n"), {}, "'size', is '-2'.*--size none"),
         (table("time,page,op\n"), {}, "no column titled key.*'page'.*--key"),
         (table("time,key\n", "{},{}\n"), {}, "--op none"),
-        (table("time,key,op,key\n"), {}, "Columns 2 and 4"),
+        (table("time,key,op,key\n"), {}, r"\(column 2\) and 'key' \(column 4\).*--key"),
         (table(), {"key": "kye"}, "Did you mean 'key'"),
         (table(), {"key": "op", "op": "op"}, "name one column"),
         (table(), {"time_unit": "weeks"}, "--time-unit is 'weeks'"),

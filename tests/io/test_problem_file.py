@@ -7,13 +7,18 @@ import pytest
 from support import SHARED, needs_shared, random_items, random_split
 
 import freshopt as fo
-from freshopt.io.overrides import parse_value, with_overrides
-from freshopt.io.problem_file import input_files
+from freshopt.io.overrides import overridden, parse_overrides, parse_value
+from freshopt.io.problem_file import build_problem, input_files, sections_of
 from freshopt.io.sections import check_key
 
 ZIPF = "[items]\ncount = 1000\nzipf = 1.0\nrequest_rate = 5.0\nupdate_rate = 0.01\n"
 GIVEN = ZIPF + "[caches]\nsplit = [0.5, 0.3, 0.2]\n"
 FEW = ZIPF + "[caches]\ncount = 4\nmin_share = 0.1\n"
+
+
+def with_overrides(problem, overrides):
+    """As a sweep changes a problem that is in memory."""
+    return build_problem(overridden(sections_of(problem), parse_overrides(overrides)))
 
 
 @pytest.fixture
@@ -137,7 +142,7 @@ def test_set_can_switch_the_source_of_items(read):
 
 def test_overrides_of_a_problem_in_memory(read):
     problem = read(ZIPF)
-    assert with_overrides(problem, {"costs.age": 2}).items is problem.items
+    assert build_problem(sections_of(problem), problem.items).items is problem.items
     assert with_overrides(problem, {"items.zipf": 2}).items.law == (2, 5)
     rescaled = with_overrides(fo.read_problem("c.csv"), {"items.request_rate": 8}).items
     assert (rescaled.request_rate.tolist(), rescaled.names) == ([6, 2], ("a", "b"))
@@ -230,3 +235,18 @@ def test_a_ragged_list_is_bad_input_wherever_it_stands(key, ragged, tmp_path):
     )
     with pytest.raises(fo.InputError, match=key.rpartition(".")[2]):
         fo.read_problem(path, [f"{key}={ragged}"])
+
+
+@pytest.mark.parametrize(
+    ("overrides", "start"),
+    [
+        (["items.size=1,-2", "items.count=2"], "p.toml with --set: items.size (item 2) is -2"),
+        (["caches.split=equal"], "p.toml with --set: caches.split is 'equal'"),
+        (["items.request_rate=none"], "p.toml: [items] lacks"),
+        (["items.file=c.csv", "items.size_column=bytes"], "p.toml with --set: items.size_column"),
+    ],
+)
+def test_an_error_names_the_override_only_if_its_key_is_at_fault(read, overrides, start):
+    with pytest.raises(fo.InputError) as raised:
+        read(ZIPF, *overrides)
+    assert str(raised.value).startswith(start)

@@ -8,8 +8,7 @@ import pytest
 from support import brute_force
 
 import freshopt as fo
-from freshopt.io.problem_file import read_sections
-from freshopt.io.sections import sections_of
+from freshopt.io.problem_file import read_sections, sections_of
 from freshopt.studies.grid import grid_points
 from freshopt.studies.rows import COLUMNS
 from freshopt.studies.study import Study

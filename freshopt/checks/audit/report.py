@@ -13,8 +13,7 @@ from freshopt.core.display import Block, Report, Table
 from freshopt.core.errors import InputError
 from freshopt.core.problem import Problem
 from freshopt.io.atomic import PathLike
-from freshopt.io.problem_file import write_problem
-from freshopt.io.sections import sections_of
+from freshopt.io.problem_file import sections_of, write_problem
 
 #: A report of more claims than this spells out the evidence only of those that fail as printed.
 _FEW = 5

@@ -1,1 +1,10 @@
-"""Request logs: a source gives grids, a layout names their columns, and a log reads them."""
+"""Request logs, read as a stream so that memory does not grow with the events.
+
+A log flows through these modules in order:
+
+1. ``formats`` tells how its text is laid out, and cuts it into grids of a few megabytes.
+2. ``columns`` finds the column of times, of keys and so on.
+3. ``events`` turns a grid's ``rows`` into reads and writes, with ``times`` and ``operations``.
+4. ``log`` joins the files, and has ``keys`` match a log of updates with the requests.
+5. ``fit`` counts the events of each key. A replay serves them instead.
+"""

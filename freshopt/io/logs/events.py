@@ -1,4 +1,9 @@
-"""Turn the rows of a log into checked reads and writes, and count what is left out."""
+"""Turn the rows of a log into checked reads and writes, and count what is left out.
+
+Each row has an operation, such as GET. A row that is to be left out, such as a request that
+failed, gets the reason in place of its operation. So one count of the operations accounts for
+every row.
+"""
 
 import re
 from collections import Counter
@@ -10,15 +15,13 @@ from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.encoding import STRAY
 from freshopt.io.logs import operations
-from freshopt.io.logs.damage import Damage, may_be_cut
+from freshopt.io.logs.columns import find_columns, header_score
 from freshopt.io.logs.keys import with_sites
-from freshopt.io.logs.layout import find_columns
 from freshopt.io.logs.options import LogOptions
-from freshopt.io.logs.rows import Rows, request_lines
-from freshopt.io.logs.span import Span
-from freshopt.io.logs.times import Clock, Timeline, typical
-from freshopt.io.logs.titles import header_score, stem
+from freshopt.io.logs.rows import Damage, Rows, may_be_cut, request_lines
+from freshopt.io.logs.times import Clock, Span, Timeline, typical
 from freshopt.io.tables.grid import Grid
+from freshopt.io.tables.titles import plain_title
 
 _OP = pl.col("op")
 #: The operation where a log has no column for it.
@@ -50,8 +53,12 @@ class EventReader:
         self._clocks: dict[tuple[str, str], Clock] = {}
 
     def rows(self, grid: Grid) -> Rows | Grid:
-        """The first step. It shares nothing with the second, so it can run ahead of it."""
-        header, empty = tuple(grid.header), grid.lines and not len(grid.lines.numbers)
+        """The first step: the cells that matter; or the grid itself, if it holds no events.
+
+        It shares nothing with the second step, so it can run ahead of it on another thread.
+        """
+        header = tuple(grid.header)
+        empty = grid.lines is not None and not len(grid.lines.numbers)
         if not header or (empty and grid.of_records):
             return grid
         if (layout := self._layouts.get(header)) is None:
@@ -63,7 +70,8 @@ class EventReader:
                 self.unread = self.unread or error  # a server may log its start before any request
                 return grid
             layout = indexes, request_lines(grid, indexes)
-            self._layouts |= {} if empty else {header: layout}
+            if not empty:
+                self._layouts[header] = layout
         return Rows(grid, *layout, self._damage)
 
     def events(self, rows: Rows | Grid) -> pl.DataFrame:
@@ -74,7 +82,7 @@ class EventReader:
         if isinstance(rows, Grid):
             others += len(grid.lines.numbers) if grid.lines else 0
         elif grid.of_records:
-            web = stem(rows.titles.get("op", "")).endswith("method")  # any request has one
+            web = plain_title(rows.titles.get("op", "")).endswith("method")  # any request has one
             absent = pl.col("op" if web else "^(key|op)$").is_null()
             blank = rows.frame.select(pl.all_horizontal(absent)).to_series()
             rows.frame, others = rows.frame.filter(~blank), others + int(blank.sum())
@@ -138,7 +146,9 @@ class EventReader:
         return with_sites(events, bool(self._options.host) or rows.titles["host"] == "s3_bucket")
 
     def _kind(self, op: str, rows: Rows) -> str | None:
-        kind = operations.operation_kind(op, self._options, stem(rows.titles["key"]) == "lbn")
+        kind = operations.operation_kind(
+            op, self._options, plain_title(rows.titles["key"]) == "lbn"
+        )
         if self._updates:  # whatever it is called, such as publish, unless it is known not to write
             kind = kind or operations.operation_kind(op, LogOptions())
             return "writes" if kind in ("writes", None) else "ignore"

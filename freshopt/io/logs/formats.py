@@ -1,12 +1,43 @@
-"""The formats of servers' logs: a table of those with a fixed layout, and W3C's."""
+"""Tell the format of a log's text, and cut it into grids of a few megabytes.
 
+The format is the one that most of the first lines are in:
+
+- one of the fixed layouts in ``FORMATS``, such as the Common Log Format;
+- W3C's extended format, in which a ``#Fields:`` line names the columns;
+- JSON lines, in which a nested field has a title such as ``request.uri``;
+- or else delimited text, with or without a header.
+"""
+
+import itertools
+import json
+import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import polars as pl
 
+from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
-from freshopt.io.tables.grid import Block, Cells, Grid, Lines, check_size
+from freshopt.io.ceilings import MAX_LINE_BYTES, MAX_TITLE_ROWS
+from freshopt.io.logs.columns import INSTANT, header_score
+from freshopt.io.logs.operations import operation_kind
+from freshopt.io.logs.options import LOG, LogOptions
+from freshopt.io.tables.delimited import (
+    Header,
+    best_header,
+    delimited_grids,
+    first_rows,
+    line_count,
+)
+from freshopt.io.tables.grid import Block, Cells, Grid, HeaderScore, Lines, check_size
+from freshopt.io.tables.reader import collecting
 
+#: The format is told from this much.
+_HEAD_BYTES = 1 << 18
+#: Twitter's traces have no header. These are their columns.
+_TWITTER = ("timestamp", "key", "key size", "value size", "client id", "operation", "TTL")
 _REQUEST = r'"(?P<method>(?:[^ "\\]|\\.)*) ?(?P<url>(?:[^ "\\]|\\.)*)(?:[^"\\]|\\.)*"'
 _BYTES = r"(?:(?P<bytes>[0-9]+)|-)"
 COMMON = "the Common Log Format"
@@ -42,6 +73,164 @@ _OTHER_RECORDS = (
 )
 _CADDYS_OWN = r'"logger": *"(?:admin(?:\.api)?"|(?:tls|pki|http\.log\.error|http\.handlers)[."])'
 W3C_FIELDS = "#Fields:"
+_JSON_LINE = r'^\s*\{\s*"'
+#: Fields are looked for in this many of a block's first lines, in as many spread over it, and
+#: in the first line with each number of quotes, which finds a field that few records have.
+_SAMPLE = 50
+#: Bounds on the fields, as some records have names that are data.
+_MOST_FIELDS, _MOST_DEPTH = 500, 4
+#: What nginx writes that is not JSON: \x22 without escape=json, and nothing, - or 000 for a number.
+_ESCAPE = re.compile(r"\\\\|\\(?=x)")
+_NUMBER = re.compile(r'(?<=[^\\]":) *(-?|0\d+) *(?=[,}])')
+_Field = tuple[str, ...]
+
+
+def text_grids(chunks: Iterable[bytes], place: str, options: LogOptions) -> Iterator[Grid]:
+    """The rows of UTF-8 text, a block at a time; none if it is blank."""
+    blocks = _whole_lines(chunks, place)
+    first, head = [], b""
+    while len(head) < _HEAD_BYTES and (block := next(blocks, None)):
+        first.append(block)
+        head += block.data[:_HEAD_BYTES]
+    blocks, lines = itertools.chain(first, blocks), head.splitlines(keepends=True)
+    name = _format(lines, options)
+    if name == "JSON":
+        yield from json_grids(blocks, place, partial(header_score, options=options))
+    elif name == "W3C":
+        yield from w3c_grids(blocks, place)
+    elif name is not None:
+        yield from fixed_grids(blocks, place, name)
+    elif header := _find_header(lines, options):
+        yield from delimited_grids(
+            _after(blocks, sum(map(len, lines[: header.end]))), place, header, LOG
+        )
+
+
+def _whole_lines(chunks: Iterable[bytes], place: str) -> Iterator[Block]:
+    rest, line = b"", 1
+    for chunk in chunks:
+        if re.match(rb'\s*(\[\s*\{\s*"|\{\s*\n\s*")', chunk) and line == 1:
+            raise InputError(
+                f"{place} is JSON, but not with one object on each line. Rewrite it so, as "
+                "jq -c does."
+            )
+        text = rest + chunk
+        if b"\n" not in text:  # old line ends, unless the last is half of a new one
+            text = text[:-1].replace(b"\r", b"\n") + text[-1:]
+        cut = text.rfind(b"\n") + 1
+        rest = text[cut:]
+        if len(rest) > MAX_LINE_BYTES:
+            raise InputError(
+                f"{place} has a line of over {MAX_LINE_BYTES:,} bytes. Give a line for each event."
+            )
+        if cut:
+            yield Block(text[:cut], line)
+            line += line_count(text)
+    if rest := rest.removesuffix(b"\x1a"):
+        yield Block(rest + b"\n" * rest.endswith(b"\r"), line)
+
+
+def _after(blocks: Iterable[Block], skip: int) -> Iterator[Block]:
+    """The text that follows some bytes."""
+    for data, line in blocks:
+        if skip < len(data):
+            yield Block(data[skip:], line + data.count(b"\n", 0, skip))
+        skip = max(skip - len(data), 0)
+
+
+def _format(lines: list[bytes], options: LogOptions) -> str | None:
+    """The name of the format that most of the first lines are in; None for delimited text."""
+    lines = [line for line in lines if line.strip()][:MAX_TITLE_ROWS]
+    texts = pl.Series([line.strip().decode(errors="replace") for line in lines], dtype=pl.String)
+    patterns = {"W3C": f"^{W3C_FIELDS}", "JSON": _JSON_LINE, **FORMATS}
+    if (options.key or "").isdigit():  # the user has counted the cells between spaces
+        patterns = {name: patterns[name] for name in ("W3C", "JSON", COMMON)}
+    matches = {name: texts.str.contains(pattern) for name, pattern in patterns.items()}
+    name = "W3C" if matches["W3C"].any() else max(matches, key=lambda name: matches[name].sum())
+    if not matches[name].any():
+        return None
+    # A table with a header may have such lines in its cells, or a remark that starts like one.
+    above = lines[: matches[name].arg_true()[0] + (3 if name == "W3C" else 0)]
+    rows = first_rows([line for line in above if not line.startswith(b"#")], ",;\t|")
+    return None if any(header_score(row.titles, options) >= 2 for row in rows) else name
+
+
+def _find_header(lines: list[bytes], options: LogOptions) -> Header | None:
+    """The row of titles; or, if there is none, titles of our own that stand above the events."""
+    score = partial(header_score, options=options)
+    rows = first_rows(lines, options.separator)
+    plain = [row for row in rows if not lines[row.start].startswith(b"#")]
+    candidates = (row if row in plain else _commented(row, plain) for row in rows)
+    best = best_header([row for row in candidates if row], score)
+    if best is None or score(best.titles) >= 2:
+        return best
+    # The titles say little. Find the first event: a row of its shape above it is the header.
+    events = [row for row in plain if _is_twitter(row.titles) or _is_event(row.titles, options)]
+    events = [row for row in events if row.start == min(event.start for event in events)]
+    for event, row in itertools.product(events, reversed(plain)):
+        if row.start < event.start and _shape(row) == _shape(event):
+            return row
+    if not events:
+        return best if score(best.titles) else _by_contents(plain, options) or best
+    cells, top = events[0].titles, min(row.start for row in plain)
+    if _is_twitter(cells) and (len(cells) == len(_TWITTER) or not _is_event(cells, options)):
+        return Header(list(_TWITTER), events[0].separator, 0, top, top, spill=1)
+    return Header([f"column {k + 1}" for k in range(len(cells))], events[0].separator, 0, top, top)
+
+
+def _by_contents(rows: list[Header], options: LogOptions) -> Header | None:
+    """Titles for a list of URLs that has none, with perhaps a time and an operation beside each."""
+
+    def title(cell: str) -> str:
+        patterns = {"url": r"^(/|https?://)\S*$", "time": INSTANT}
+        found = (name for name, pattern in patterns.items() if re.search(pattern, cell))
+        return next(found, "op" if operation_kind(cell.lower(), options) else "")
+
+    tops = [row for row in rows if row.start == rows[0].start]
+    for top in sorted(tops, key=lambda row: len(row.titles) == 1):
+        titles = [title(cell.strip()) or f"column {k + 1}" for k, cell in enumerate(top.titles)]
+        if "url" in titles:
+            return Header(titles, top.separator, 0, top.start, top.start)
+    return None
+
+
+def _shape(row: Header) -> tuple[str, int]:
+    return row.separator, len(row.titles)
+
+
+def _commented(row: Header, plain: list[Header]) -> Header | None:
+    """A comment as a header, if it has a title for each cell of the row below."""
+    below = (r for r in plain if r.separator == row.separator and r.start > row.start)
+    width = len(next(below, row).titles)
+    if row.separator != " ":
+        return row if 1 < width <= len(row.titles) else None
+    marks = len(row.titles) - width  # such as the # of "# time key op"
+    return row._replace(titles=row.titles[marks:]) if marks in (0, 1) else None
+
+
+def _is_twitter(row: list[str]) -> bool:
+    """Whether a row has the shape of Twitter's, whose keys may hold unquoted commas."""
+    cells = "\n".join(cell.strip() for cell in (*row[:1], *row[-5:]))
+    return len(row) >= len(_TWITTER) and bool(
+        re.fullmatch(r"[\d.]+\n\d+\n\d+\n.*\n[A-Za-z_]+\n-?\d+", cells)
+    )
+
+
+def _is_event(row: list[str], options: LogOptions) -> bool:
+    """Whether a row is data, where the options give columns by number."""
+    numbers = {role: getattr(options, role) or "" for role in ("time", "key", "op")}
+    cells = {
+        role: row[int(number) - 1].strip().lower()
+        for role, number in numbers.items()
+        if number in map(str, range(1, len(row) + 1))
+    }
+    if "key" not in cells:
+        return False
+    if "time" in cells:
+        return bool(re.match(r"\W*\d|.*\d:\d", cells["time"]))
+    if "op" in cells:
+        return operation_kind(cells["op"], options) is not None
+    return not header_score(row, options)
 
 
 def numbered_lines(block: Block) -> pl.DataFrame:
@@ -72,9 +261,8 @@ def fixed_grids(blocks: Iterable[Block], place: str, name: str) -> Iterator[Grid
         op, key = ("method", "url") if "url" in frame else ("operation", "key")
         named = (pl.col(key) != "") & pl.col(op).str.contains("^[A-Z_-][A-Z0-9._-]*$")
         frame = frame.filter(sound).with_columns(pl.when(named).then(op).otherwise(pl.lit("-")))
-        frame = frame.select(
-            pl.exclude("vhost"), pl.col("^vhost$")
-        )  # the others keep their numbers
+        # With the virtual host last, the other columns have the same numbers whether it is there.
+        frame = frame.select(pl.exclude("vhost"), pl.col("^vhost$"))
         why = f"which is not in {name}, as other lines are. Correct it, or delete it."
         found = Lines(block, lines["line"].filter(sound), faults(bad, why), others)
         yield Grid.of(frame, place, frame.columns, block.line, lines=found)
@@ -135,3 +323,77 @@ def _dates(starts: pl.Series, clock: pl.Series) -> pl.Series:
     hour = pl.lit(clock).str.extract("^([0-9]+):").cast(pl.Int64, strict=False)
     day = start + pl.duration(days=(hour + 1 < start.dt.hour()).cast(pl.Int64))
     return pl.select(day.dt.to_string("%Y-%m-%d")).to_series()
+
+
+def json_grids(blocks: Iterable[Block], place: str, score: HeaderScore) -> Iterator[Grid]:
+    """One object a line. The columns are the fields of the records that look most like events."""
+    fields: dict[_Field, None] = {}
+    needed = 0
+    for block in blocks:
+        lines, others = without_other_records(numbered_lines(block))
+        text = lines["text"]
+        novel = text.filter(text.str.count_matches('"', literal=True).is_first_distinct())
+        spread = text.gather_every(len(text) // _SAMPLE + 1)
+        sample = (*text.head(_SAMPLE), *spread, *text.tail(1), *novel.head(4 * _SAMPLE))
+        shapes = dict.fromkeys(tuple(_fields(_record(line) or {})) for line in sample)
+        scores = {shape: score([".".join(field) for field in shape]) for shape in shapes}
+        needed = min(max([needed, *scores.values()]), 3)  # a time, a key and an operation
+        for shape in (shape for shape in shapes if scores[shape] >= needed):
+            fields |= dict.fromkeys(sorted(shape, key=len)[: _MOST_FIELDS - len(fields)])
+        parents = {field[:k] for field in fields for k in range(1, len(field))}
+        columns = [field for field in fields if field not in parents]
+        frame = None
+        if text.str.starts_with("{").all():
+            with suppress(pl.exceptions.PolarsError):
+                frame = _read(text, columns)
+        if frame is None:
+            records = (_record(line) for line in text)
+            text = pl.Series([r if r is None else json.dumps(r) for r in records], dtype=pl.String)
+            with collecting(f"{place}, from line {block.line},"):
+                frame = _read(text.drop_nulls(), columns)
+        why = "which is not a JSON object. Give one whole object on each line."
+        bad = faults(lines.filter(text.is_null()), why)
+        found = Lines(block, lines["line"].filter(text.is_not_null()), bad, others, closed=True)
+        yield Grid.of(frame, place, [".".join(field) for field in columns], block.line, lines=found)
+
+
+def _record(line: str) -> dict[str, Any] | None:
+    """The object on a line, with its numbers as text; or None."""
+    for _ in range(2):
+        with suppress(ValueError, RecursionError):
+            record = json.loads(
+                line, strict=False, parse_int=str, parse_float=str, parse_constant=str
+            )
+            return record if isinstance(record, dict) else None
+        line = _NUMBER.sub(r'"\1"', _ESCAPE.sub(r"\\\\", line))
+    return None
+
+
+def _fields(record: dict[str, Any], above: _Field = ()) -> Iterator[_Field]:
+    for name, value in record.items():
+        if isinstance(value, list) or not name.isprintable():
+            continue
+        if not isinstance(value, dict):
+            yield (*above, name)
+        elif len(above) + 1 < _MOST_DEPTH:
+            yield from _fields(value, (*above, name))
+
+
+def _schema(fields: list[_Field]) -> dict[str, Any]:
+    within: dict[str, list[_Field]] = {}
+    for name, *rest in fields:
+        within.setdefault(name, []).append(tuple(rest))
+    return {k: pl.Struct(_schema(rest)) if rest[0] else pl.String for k, rest in within.items()}
+
+
+def _read(lines: pl.Series, fields: list[_Field]) -> pl.DataFrame:
+    """A column of text for each field, with null where a record lacks it."""
+    data = b"\n" + lines.str.join("\n").item().encode()
+    frame = pl.read_ndjson(data, schema=_schema(fields) or {"": pl.String}, ignore_errors=True)
+    columns = {}
+    for number, (name, *rest) in enumerate(fields):
+        column = frame.get_column(name)
+        for inner in rest:
+            column = column.struct.unnest().get_column(inner)
+        columns[str(number)] = column
+    return pl.DataFrame(columns)

@@ -10,7 +10,8 @@ _KEY = pl.col("key")
 def with_sites(events: pl.DataFrame, any_key: bool) -> pl.DataFrame:
     """Events with ``site``, which goes before the key: ``shop.example`` before ``/cart``.
 
-    It is null for a whole URL; and, unless ``any_key``, for a key that is not a path.
+    A whole URL has its site already, so it gets null. So does a key that is not a path, such as
+    ``user:1``, unless ``any_key`` is set.
     """
     path = _KEY.str.starts_with("/")
     hosts = events["host"].unique()

@@ -1,11 +1,18 @@
-"""A log of requests, and any log of updates beside it, as a stream of checked events."""
+"""A log of requests, and any log of updates beside it, as a stream of checked events.
+
+A log may be in several parts, each a file or a frame. A glance at each tells when it starts, and
+they are then read in that order.
+"""
 
 import itertools
 import math
+import os
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -13,24 +20,24 @@ from freshopt.core.errors import InputError
 from freshopt.core.notes import muted
 from freshopt.core.validate import shown
 from freshopt.io.logs import keys
-from freshopt.io.logs.damage import Damage
+from freshopt.io.logs.columns import header_score
 from freshopt.io.logs.events import EventReader
+from freshopt.io.logs.formats import text_grids
 from freshopt.io.logs.operations import FAILED, NOT_A_REQUEST
-from freshopt.io.logs.options import LogOptions, as_flags
-from freshopt.io.logs.source import (
-    grids,
-    is_stream,
-    log_paths,
-    lookalikes,
-    read_ahead,
-    source_name,
-    sources,
-)
+from freshopt.io.logs.options import LOG, LogOptions
+from freshopt.io.logs.rows import Damage
 from freshopt.io.logs.times import Timeline
 from freshopt.io.tables.delimited import SEPARATORS
+from freshopt.io.tables.grid import Grid
+from freshopt.io.tables.options import TableOptions
+from freshopt.io.tables.reader import STDIN, stream_table
+from freshopt.io.text import byte_chunks, file_name
 
 #: The bytes that are read to find when a file starts.
 _GLANCE = 1 << 16
+_Block = TypeVar("_Block")
+#: Files that agree in this many first bytes are taken for copies.
+_COMPARED = 1 << 16
 
 
 class Log:
@@ -62,7 +69,9 @@ class Log:
         self._requests = EventReader(options, self._timeline, self.damage)
         self._updates = EventReader(options, self._timeline, self.damage, updates=True)
         self._options, self._progress, self._given = options, progress, 0
+        #: In a replay, the sites that the items' names start with.
         self._named: set[str] | None = None
+        #: How many updates match no item, and the first one's key.
         self._strange: tuple[int, str] = 0, ""
 
     @property
@@ -188,16 +197,13 @@ class Log:
             with closing(read_ahead(cut())) as source:
                 yield from map(reader.events, source)
 
-        try:
-            with closing(read_ahead(checked())) as source:
-                for events in source:
-                    if len(events):
-                        yield events
-                        self._given += int(events["count"].sum())
-                    if self._progress:
-                        self._progress(self._given)
-        except InputError as error:
-            raise as_flags(error) from None
+        with closing(read_ahead(checked())) as source:
+            for events in source:
+                if len(events):
+                    yield events
+                    self._given += int(events["count"].sum())
+                if self._progress:
+                    self._progress(self._given)
         if reader.unread and not reader.columns:
             raise reader.unread
 
@@ -212,3 +218,79 @@ def _start(source: Any, options: LogOptions, updates: bool) -> tuple[float, str]
                 if timeline.origin is None:
                     reader.events(reader.rows(grid))
     return math.inf if timeline.origin is None else float(timeline.origin), source_name(source)
+
+
+def sources(log: Any) -> list[Any]:
+    """The parts of a log: one path or frame, or a list of them."""
+    parts = list(log) if isinstance(log, list | tuple | Generator) else [log]
+    for part in parts or [log]:
+        if not (isinstance(part, str | os.PathLike | pl.LazyFrame) or hasattr(part, "columns")):
+            raise InputError(
+                f"The log is {shown(part)}. Give a path, a pandas or Polars frame, or a list."
+            )
+    return parts
+
+
+def log_paths(*logs: Any) -> list[str]:
+    """The files of some logs, each of which may be None. None may come twice."""
+    parts = [part for log in logs if log is not None for part in sources(log)]
+    names = [file_name(part) for part in parts if isinstance(part, str | os.PathLike)]
+    seen = set()
+    for name in names:
+        if (real := name if name == STDIN else os.path.realpath(name)) in seen:
+            raise InputError(f"{name} is given twice, so its events would be. Give it once.")
+        seen.add(real)
+    return [os.path.abspath(name) for name in names if name != STDIN]
+
+
+def lookalikes(paths: list[str]) -> Iterator[tuple[str, str]]:
+    """Pairs of files that begin with the same bytes, as a log and its compressed copy do."""
+    first: dict[bytes, str] = {}
+    for path in filter(os.path.isfile, paths if len(paths) > 1 else ()):
+        start = b""
+        with closing(byte_chunks(path, _COMPARED)) as chunks:
+            while len(start) < _COMPARED and (chunk := next(chunks, b"")):
+                start += chunk
+        if start.count(b"\n") > 1 and first.setdefault(start[:_COMPARED], path) != path:
+            yield first[start[:_COMPARED]], path
+
+
+def is_stream(source: Any) -> bool:
+    """Whether a part of a log can be read only once."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    return str(source) == STDIN or (os.path.exists(source) and not os.path.isfile(source))
+
+
+def source_name(source: Any) -> str:
+    """What messages call a part of a log."""
+    if not isinstance(source, str | os.PathLike):
+        return "the frame"
+    return "standard input" if str(source) == STDIN else str(source)
+
+
+def grids(source: Any, options: LogOptions, size: int | None = None) -> Generator[Grid, None, None]:
+    """The rows of a part of a log, from about ``size`` bytes at a time."""
+    place, score = source_name(source), partial(header_score, options=options)
+    text = partial(text_grids, place=place, options=options)
+    table = TableOptions(LOG, sheet=options.sheet, encoding=options.encoding)
+    return stream_table(source, place, score, table, text, size)
+
+
+def read_ahead(source: Generator[_Block, None, None]) -> Generator[_Block, None, None]:
+    """The same blocks, each made on another thread while the last is in use."""
+    reader = ThreadPoolExecutor(1, thread_name_prefix="reader")
+    coming = reader.submit(next, source, None)
+    try:
+        while True:
+            while not wait([coming], timeout=0.1).done:  # with Polars, Ctrl-C ends no untimed wait
+                pass
+            if (block := coming.result()) is None:
+                return
+            coming = reader.submit(next, source, None)
+            yield block
+    finally:
+        # The thread may be waiting on an idle pipe, which must not hold up Ctrl-C or an error.
+        closed = reader.submit(source.close)
+        reader.shutdown(wait=False)
+        wait([closed], timeout=1)

@@ -7,9 +7,10 @@ from typing import Any
 
 from freshopt.core import validate
 from freshopt.core.errors import InputError, suggestion
-from freshopt.io.catalogue.options import CatalogueOptions
+from freshopt.io.tables.options import Terms, checked_option
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+LOG = Terms("log", "--", "time,key,op")
 _OPERATION_LISTS = ("reads", "writes", "ignore")
 
 
@@ -64,7 +65,7 @@ def log_options(given: dict[str, Any]) -> LogOptions:
 
 def flag(option: str) -> str:
     """An option as the command line spells it."""
-    return "--" + option.replace("_", "-")
+    return LOG.option(option)
 
 
 def seconds(place: str, value: Any) -> float:
@@ -72,14 +73,6 @@ def seconds(place: str, value: Any) -> float:
     if validate.number(place, value) < 1e-18:
         raise InputError(f"{place} is {validate.shown(value)}. Give a positive number of seconds.")
     return float(value)
-
-
-def as_flags(error: InputError) -> InputError:
-    """An error from code that catalogues share, with its remedy in a log's terms."""
-    message = str(error)
-    for key in ("sheet", "separator", "decimal"):
-        message = message.replace(f"items.{key}", f"--{key}")
-    return InputError(message)
 
 
 def _checked(key: str, value: Any) -> Any:
@@ -90,8 +83,8 @@ def _checked(key: str, value: Any) -> Any:
             raise InputError(f"skip_bad is {validate.shown(value)}. Give True or False.")
         return value
     if key in (*_OPERATION_LISTS, "status"):
-        names = value if isinstance(value, Iterable) and not isinstance(value, str) else None
-        listed = str(value).split(",") if names is None else map(str, names)
+        is_list = isinstance(value, Iterable) and not isinstance(value, str)
+        listed = map(str, value) if is_list else str(value).split(",")
         words = frozenset(word.strip().lower() for word in listed) - {""}
         return _statuses(words, value) if key == "status" else words
     if key == "duration":
@@ -99,10 +92,7 @@ def _checked(key: str, value: Any) -> Any:
     if key == "time_unit":
         return _time_unit(value)
     if key in ("separator", "decimal"):
-        try:
-            return getattr(CatalogueOptions(**{key: value}), key)
-        except InputError as error:
-            raise as_flags(error) from None
+        return checked_option(key, value, LOG)
     if not isinstance(value, str | int) or value is True:
         raise InputError(f"{flag(key)} is {validate.shown(value)}. Give it as text.")
     return "none" if value is False else str(value)

@@ -1,15 +1,21 @@
-"""A log's times, numeric or written out, as seconds since its first row."""
+"""A log's times: read each as seconds since the first row, and find the time that the log covers.
+
+Each file has a ``Clock``, which learns how its times are written from the first few. The files
+share a ``Timeline``, so that all count from one origin. A ``Span`` gives the duration. That divides
+every count, so one stray time would ruin every rate, and it looks for the signs of one.
+"""
 
 import re
 from dataclasses import dataclass, field
 from fractions import Fraction
 
+import numpy as np
 import polars as pl
 
 from freshopt.core.errors import InputError
 from freshopt.core.notes import notify
+from freshopt.core.validate import Floats
 from freshopt.io.logs.options import SECONDS, LogOptions
-from freshopt.io.logs.titles import titled_unit
 
 #: ISO 8601 with and without a zone, then other forms in which day and month cannot be confused.
 _FORMATS = (
@@ -39,6 +45,10 @@ _DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[
 _EPOCH = (1e9, 4e9)
 #: The numbers that a spreadsheet keeps for the days of the same years.
 _SERIAL_DAYS = (36_892, 71_955)
+#: How many times are kept, besides the earliest and the latest, to look for one long pause.
+_SAMPLE = 1000
+#: Among this many times, a pause of a quarter of the whole does not come by chance.
+_BUSY = 100
 
 
 @dataclass
@@ -66,6 +76,12 @@ def typical(cells: pl.Series) -> str:
     return texts[ranks.index(max(ranks))]
 
 
+def titled_unit(title: str) -> str | None:
+    """The unit that ends a title such as ``time_ms`` or ``Time (ms)``."""
+    match = re.search(rf"[\s_(\[]({'|'.join(SECONDS)})[)\]]?$", title.strip().lower())
+    return match and match[1]
+
+
 class Clock:
     """Reads a column of times. A typical cell, ``first``, decides between numbers and dates.
 
@@ -82,11 +98,9 @@ class Clock:
         self._timeline = timeline
         number = re.fullmatch(r"[+-]?[\d\s.,'’]+(?:[eE][+-]?\d+)?", first)
         self.numeric = bool(number) and first.count(".") != 2 and options.time_format is None
+        self._place = place
         # Python writes a fraction of a second as .%f, which Polars would take for nanoseconds.
-        self._place, self._format = (
-            place,
-            options.time_format and options.time_format.replace(".%f", "%.f"),
-        )
+        self._format = options.time_format and options.time_format.replace(".%f", "%.f")
         if self.numeric and options.time_unit is None and _DIGITS.fullmatch(first):
             if len(first) == 8 and "date" in title.lower():
                 self.numeric, self._format = False, "%Y%m%d"
@@ -99,7 +113,8 @@ class Clock:
             and len(first) <= 10
             and "%H" not in (self._format or "")
         )
-        start = re.match(r"[0-9]{10,}|[0-9-]{10}[T ][0-9:]{8}|", first)
+        # A whole time has digits wherever the typical one has them, up to its seconds.
+        start = re.match(r"[0-9]{10,}|[0-9-]{10}[T ][0-9:]{8}", first)
         self.whole = "^" + re.sub("[T ]", ".", re.sub("[0-9]", "[0-9]", start[0] if start else ""))
         self.complaint = (
             f", which is not a time like {repr(self._format) if self._format else _EXAMPLE}. "
@@ -193,3 +208,49 @@ class Clock:
             f"The times of {self._place}, such as {first:.0f}, are too large to be seconds. "
             "Give --time-unit; or, if they are dates, --time-format '%Y%m%d%H%M%S'."
         )
+
+
+class Span:
+    """A log's earliest and latest times, and a sorted sample of those between."""
+
+    def __init__(self) -> None:
+        self._times = np.zeros(0)
+
+    @property
+    def ends(self) -> tuple[float, float] | None:
+        """The earliest time and the latest, if there are any."""
+        return (float(self._times[0]), float(self._times[-1])) if len(self._times) else None
+
+    def add(self, times: Floats) -> None:
+        """Take in some more times, in seconds."""
+        some = times[:: len(times) // _SAMPLE + 1]
+        known = np.unique(np.concatenate([self._times, some, [times.min(), times.max()]]))
+        if len(known) > 2 * _SAMPLE:  # thinned by time, which keeps both ends and any long pause
+            cell = np.floor((known - known[0]) / (known[-1] - known[0]) * _SAMPLE)
+            known = known[np.unique(cell, return_index=True)[1]]
+        self._times = known
+
+    def duration(self, place: str, given: float | None, whole_days: bool, files: int) -> float:
+        """The seconds to divide by, with a note if they are in doubt."""
+        pause = np.diff(self._times).max(initial=0)
+        span = float(self._times[-1] - self._times[0])
+        remedy = "Give the seconds that it covers with --duration."
+        if given is not None:
+            if given < 0.99 * span:
+                notify(f"--duration is {given:.9g}, but {place} spans {span:,.9g} seconds.")
+            return given
+        if span < 1e-18:
+            raise InputError(f"Every event of {place} is at one time, so it has no rates. {remedy}")
+        if whole_days:
+            notify(f"{place} has only dates, so its last day adds no time. {remedy}")
+        elif len(self._times) > 2 and pause > 0.99 * span:
+            notify(
+                f"{place} spans {span:,.9g} seconds, and over 99% of that is one pause. "
+                "If its earliest or its latest time is wrong, correct that or give --duration."
+            )
+        elif files > 1 and len(self._times) > _BUSY and pause > span / 4:
+            notify(
+                f"{place} has no event for {pause:,.9g} of its {span:,.9g} seconds. "
+                f"Is a file missing? {remedy}"
+            )
+        return span

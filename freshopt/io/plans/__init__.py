@@ -1,4 +1,9 @@
-"""Plans: tables of the cached items and their caches, written for and read from any tool."""
+"""Plans: tables of the cached items and their caches, written for and read from any tool.
+
+A plan is read in two steps, as it may be read before the problem that it is for. ``table`` finds
+its cells. Once there is a problem, ``meaning`` turns those into a policy, with ``shares`` to work
+out a split. ``reader`` has the ways in: ``read_plan``, ``Previous`` and the keys of ``[previous]``.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

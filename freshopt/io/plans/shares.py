@@ -1,4 +1,9 @@
-"""Recover the split of a plan from its items' hit ratios, each the sum of its caches' shares."""
+"""Recover the split of a plan from its items' hit ratios.
+
+An item's hit ratio is the sum of the shares of its caches, so each distinct set of caches gives
+one linear equation in the shares. If the sets are nested, as in Theorem 1, the shares are the
+differences of the ratios. Otherwise they are fitted by least squares within their bounds.
+"""
 
 from collections.abc import Iterator
 
@@ -58,7 +63,11 @@ def _nested(placement: Policy, hit: Floats) -> Floats | None:
 
 
 def _fits(sets: Bools, hit: Floats, caches: Caches) -> Iterator[tuple[float, Floats]]:
-    """Each split with its worst error: with more and more empty caches, then with no bounds."""
+    """Fitted splits, each with its worst error, in the order in which they are preferred.
+
+    The ratios say nothing of the caches that hold nothing, which share what is left over. So the
+    fit is tried within the bounds on shares with more and more of those, and then with no bounds.
+    """
     full = np.zeros(caches.count or sets.shape[1] + 1, bool)
     full[: sets.shape[1]] = sets.any(axis=0)
     used, empty = np.flatnonzero(full), np.flatnonzero(~full)

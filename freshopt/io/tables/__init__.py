@@ -1,1 +1,5 @@
-"""Tables in any format, as grids of cells; and the way that they are written."""
+"""Tables in any format: the reading that catalogues, plans and logs share, and the writing.
+
+``reader`` turns a file or a frame into a ``Grid``, which is a header above columns of raw cells.
+``titles`` then finds which column is which, and ``numerals`` reads the numbers in them.
+"""

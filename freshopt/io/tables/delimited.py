@@ -1,4 +1,9 @@
-"""CSV and its kin: find the separator and the header, then cut the rows into cells."""
+"""CSV and its kin: find the separator and the header, then cut the rows into cells.
+
+The first rows are cut at each usual separator in turn, and the row that then has the most wanted
+titles is the header. Polars cuts the text below it if that keeps to RFC 4180. Any other text, such
+as padded cells or rows of several lengths, goes to Python's slower and more forgiving reader.
+"""
 
 import csv
 import io
@@ -16,6 +21,7 @@ from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.ceilings import MAX_TITLE_ROWS
 from freshopt.io.tables.grid import Block, Grid, HeaderScore, Lines, check_size, header_rank
+from freshopt.io.tables.options import TableOptions, Terms
 
 SEPARATORS = ",;\t| "
 #: The header is sought in this much, so that a long file is not cut at every separator in turn.
@@ -23,9 +29,13 @@ _HEAD_BYTES = 1 << 20
 
 
 class Header(NamedTuple):
-    """A row, and the lines from ``start`` to ``end`` that it takes up.
+    """A row that may be the header.
 
-    ``spill`` is the index of a column whose cells may hold the separator without quotes.
+    Attributes:
+        titles: its cells, when it is cut at ``separator``.
+        row: its number from 1.
+        start, end: the indexes of its first line and of the line below it.
+        spill: the index of a column whose cells may hold the separator without quotes.
     """
 
     titles: list[str]
@@ -37,9 +47,12 @@ class Header(NamedTuple):
 
 
 class _Cut(NamedTuple):
-    """Rows, what is wrong with some (by index), and the text of a last one that does not end.
+    """Text that has been cut into rows.
 
-    ``starts`` has the number of lines above each row, and then above that text.
+    Attributes:
+        starts: the number of lines above each row, and then above ``rest``.
+        faults: what is wrong with some rows, by their indexes.
+        rest: the text of a last row that has not ended.
     """
 
     frame: pl.DataFrame
@@ -48,49 +61,53 @@ class _Cut(NamedTuple):
     rest: bytes
 
 
-def delimited_grid(data: bytes, place: str, separator: str | None, score: HeaderScore) -> Grid:
+def delimited_grid(data: bytes, place: str, score: HeaderScore, options: TableOptions) -> Grid:
     """The whole table in UTF-8 text."""
     data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
     lines = data[:_HEAD_BYTES].splitlines(keepends=True)
-    header = best_header(first_rows(lines, separator), score)
+    header = best_header(first_rows(lines, options.separator), score)
     if header is None:
-        raise InputError(f"{place} has no header. Start it with one such as item,requests,updates.")
+        raise InputError(
+            f"{place} has no header. Start it with one such as {options.terms.header}."
+        )
     # Only a file of more bytes than a catalogue may have rows is worth counting.
     rows = line_count(data) - header.end if len(data) > MAX_ITEMS else 0
     check_size(place, rows, len(header.titles))
     frame = _regular_rows(data, header)
     if frame is None:
         body = data[sum(map(len, lines[: header.end])) :]
-        frame, _, faults, _ = _irregular_rows(body, header, whole=True)
+        frame, _, faults, _ = _irregular_rows(body, header, options.terms, whole=True)
         if faults:
             raise InputError(f"{place}, row {header.row + 1 + min(faults)}, {faults[min(faults)]}")
     return Grid.of(frame, place, header.titles, header.row + 1, header.separator)
 
 
-def delimited_grids(blocks: Iterable[Block], place: str, header: Header) -> Iterator[Grid]:
+def delimited_grids(
+    blocks: Iterable[Block], place: str, header: Header, terms: Terms
+) -> Iterator[Grid]:
     """The rows in blocks of text that follow a header."""
     check_size(place, 0, len(header.titles))
     # Each block gets a header, so that Polars does not judge its width by the first row.
     top = header.separator.join("x" for _ in header.titles).encode() + b"\n"
-    rest, ragged = Block(b"", 0), False
+    rest = Block(b"", 0)  # a row whose quoted cell goes on in the next block
+    ragged = False  # whether some row so far has left out its last cell
     for data, line in chain(blocks, [Block(b"", header.end + 1)]):
         block = Block(rest.data + data, rest.line if rest.data else line)
         frame = _regular_rows(top + block.data, header._replace(start=0, end=1))
         faults: dict[int, str] = {}
         if frame is None:
-            frame, starts, faults, left = _irregular_rows(block.data, header, more=bool(data))
+            frame, starts, faults, left = _irregular_rows(
+                block.data, header, terms, more=bool(data)
+            )
             numbers, rest = starts[:-1] + block.line, Block(left, block.line + starts[-1])
         else:
             numbers, rest = _first_lines(frame, block), Block(b"", 0)
         faults = {numbers[row]: fault for row, fault in faults.items()}
-        last = frame.to_series(-1)
-        # A last line with no end, and fewer cells than every row before it, may end within one.
-        short = (
-            0 < data.count(header.separator.encode()) < frame.width - 1 if len(frame) == 1 else 0
-        )
-        if short and not (ragged or data.endswith(b"\n")):
+        # A last line that has no end, and fewer cells than every row before it, was cut short.
+        unended = len(frame) == 1 and not data.endswith(b"\n")
+        if unended and not ragged and 0 < data.count(header.separator.encode()) < frame.width - 1:
             frame, faults = frame.clear(1), {line: "has too few cells."}
-        ragged = ragged or last.has_nulls()
+        ragged = ragged or frame.to_series(-1).has_nulls()
         lines = Lines(block, numbers, faults)
         yield Grid.of(frame, place, header.titles, block.line, header.separator, lines)
 
@@ -159,16 +176,40 @@ def _quotes_are_regular(data: bytes, separator: str) -> bool:
     return bool(len(quotes) % 2 == 0 and edge[before].all() and edge[after].all())
 
 
-def _irregular_rows(data: bytes, header: Header, whole: bool = False, more: bool = False) -> _Cut:
+def _irregular_rows(
+    data: bytes, header: Header, terms: Terms, *, whole: bool = False, more: bool = False
+) -> _Cut:
     """The cells of text with stray quotes, padding, old line ends or rows of other lengths.
 
-    It is the ``whole`` of a catalogue, which may have remarks; or a block, with ``more`` to come.
+    Args:
+        whole: whether the text is a whole table, which may have remarks and ends at a fault.
+        more: whether it is a block of a stream with more to come, so that a quote may be open.
     """
     text, mark, width = data.decode(errors="replace"), header.separator, len(header.titles)
-    if mark != " " and '"' in text:
+    if mark != " " and '"' in text:  # spaces around a quoted cell are only padding
         quoted_cell = rf'(?<![^{re.escape(mark)}\r\n]) *+("(?:[^"]++|"")*+") *'
         text = re.sub(quoted_cell, r"\1", text)
     lines = io.StringIO(text, newline="").readlines()
+    rows, starts, faults = _csv_rows(lines, mark, whole, more)
+    for index, fault in _mend_long_rows(rows, header, whole):
+        faults[index] = (
+            f"{fault}. Put quotes around a name or a number that has {mark!r} in it, or set "
+            f"{terms.option('separator')}."
+        )
+    columns = islice(zip_longest(range(width), *rows), width)
+    frame = pl.DataFrame(pl.Series(str(cells[0]), cells[1:], pl.String) for cells in columns)
+    above = pl.Series([0, *accumulate(line[-1] == "\n" for line in lines)], dtype=pl.Int64)
+    rest = "".join(lines[starts[-1] :]).encode()
+    return _Cut(frame.select(pl.all().replace("", None)), above[starts], faults, rest)
+
+
+def _csv_rows(
+    lines: list[str], mark: str, whole: bool, more: bool
+) -> tuple[list[list[str]], list[int], dict[int, str]]:
+    """The rows; the index of the line at which each starts, and then of the next; and faults.
+
+    A line that cannot be cut gives an empty row, and reading starts again at the line after it.
+    """
     rows: list[list[str]] = []
     starts = [0]
     faults: dict[int, str] = {}
@@ -188,23 +229,26 @@ def _irregular_rows(data: bytes, header: Header, whole: bool = False, more: bool
             )
             rows.append([])
             starts.append(starts[-1] + 1)
-    # Where the last column may be empty, an empty extra cell can be that one, pushed along.
-    pushable = whole and any(len(row) == width and row[0] and not row[-1] for row in rows)
-    for index, row in ((k, row) for k, row in enumerate(rows) if len(row) > width):
+    return rows, starts, faults
+
+
+def _mend_long_rows(rows: list[list[str]], header: Header, whole: bool) -> list[tuple[int, str]]:
+    """Settle the rows that have more cells than the header. Those at fault are emptied, and listed.
+
+    Extra cells that are empty are harmless, as many programs end each row with a separator. But if
+    some row leaves the last column empty, then ``b,1,234,5,`` may be such a row with a stray comma.
+    """
+    width, faults = len(header.titles), []
+    last_may_be_empty = whole and any(len(row) == width and row[0] and not row[-1] for row in rows)
+    for index, row in enumerate(rows):
+        if len(row) <= width or (whole and row[0].startswith("# ")):
+            continue
         if (at := header.spill) is not None:
-            row[at : at + 1 - width] = [mark.join(row[at : at + 1 - width])]
-        elif ((pushable and any(row)) or "".join(row[width:]).strip()) and not (
-            whole and row[0].startswith("# ")
-        ):
-            rows[index], faults[index] = (
-                [],
-                (
-                    f"has {len(row):,} cells under a header of {width:,}: {shown(row)}. Put quotes "
-                    f"around a name or a number that has {mark!r} in it, or set items.separator."
-                ),
+            end = at + 1 + len(row) - width
+            row[at:end] = [header.separator.join(row[at:end])]
+        elif "".join(row[width:]).strip() or (last_may_be_empty and any(row)):
+            faults.append(
+                (index, f"has {len(row):,} cells under a header of {width:,}: {shown(row)}")
             )
-    columns = islice(zip_longest(range(width), *rows), width)
-    frame = pl.DataFrame(pl.Series(str(cells[0]), cells[1:], pl.String) for cells in columns)
-    above = pl.Series([0, *accumulate(line[-1] == "\n" for line in lines)], dtype=pl.Int64)
-    rest = "".join(lines[starts[-1] :]).encode()
-    return _Cut(frame.select(pl.all().replace("", None)), above[starts], faults, rest)
+            rows[index] = []
+    return faults

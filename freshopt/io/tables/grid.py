@@ -9,6 +9,7 @@ import polars as pl
 from freshopt.core.ceilings import MAX_ITEMS
 from freshopt.core.errors import InputError
 from freshopt.io.ceilings import MAX_COLUMNS
+from freshopt.io.tables.options import CATALOGUE, Terms
 
 #: How many of the wanted columns a row would name if it were the header.
 HeaderScore = Callable[[Sequence[str]], int]
@@ -26,6 +27,14 @@ class Cells(NamedTuple):
         if values.dtype == pl.String:
             return cls(values, pl.Series(dtype=pl.Float64).clear(len(values)))
         return cls(pl.Series(dtype=pl.String).clear(len(values)), values)
+
+    def as_text(self) -> pl.Series:
+        """Text as it is, and numbers as a spreadsheet shows them: 7, not 7.0."""
+        text, number = self
+        if number.null_count() == len(number):
+            return text
+        number = number.fill_nan(None) if number.dtype.is_float() else number
+        return text.fill_null(number.cast(pl.String).str.strip_suffix(".0"))
 
 
 class Block(NamedTuple):
@@ -67,6 +76,7 @@ class Grid:
         column: the cells below a title, by its index.
         separator: what parts the cells, if the source is delimited text.
         lines: where the rows are, if the source is a stream of text.
+        terms: how messages speak of the table and its options. ``reader`` sets them.
     """
 
     place: str
@@ -75,6 +85,7 @@ class Grid:
     column: Callable[[int], Cells]
     separator: str | None = None
     lines: Lines | None = None
+    terms: Terms = CATALOGUE
 
     @property
     def of_records(self) -> bool:
@@ -106,6 +117,6 @@ def check_size(place: str, rows: int, columns: int) -> None:
     """Refuse a table beyond the ceilings."""
     if rows > MAX_ITEMS or columns > MAX_COLUMNS:
         raise InputError(
-            f"{place} has {rows:,} rows and {columns:,} columns, and a catalogue may have "
+            f"{place} has {rows:,} rows and {columns:,} columns, and a table may have "
             f"{MAX_ITEMS:,} and {MAX_COLUMNS:,}. Leave out other columns and the rarest items."
         )

@@ -6,6 +6,7 @@ import polars as pl
 
 from freshopt.core.errors import InputError
 from freshopt.core.notes import notify
+from freshopt.io.tables.options import CATALOGUE, Terms
 
 #: Words for a cell that has no value.
 NOTHING = ["", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"]
@@ -16,7 +17,11 @@ Describe = Callable[[str, int], str]
 
 
 def parse_numerals(
-    texts: Mapping[str, pl.Series], decimal: str | None, separator: str | None, describe: Describe
+    texts: Mapping[str, pl.Series],
+    decimal: str | None,
+    separator: str | None,
+    describe: Describe,
+    terms: Terms = CATALOGUE,
 ) -> dict[str, pl.Series]:
     """Columns of text as numbers, with nulls for empty cells.
 
@@ -34,15 +39,15 @@ def parse_numerals(
                 f"{describe(role, index)}, which is not a number. Correct it, or delete the row."
             )
     everywhere = {mark for reading in readings.values() for mark in _evidence(reading)}
-    numbers = {}
+    option, numbers = terms.option("decimal"), {}
     for role, reading in readings.items():
         marks = list(_evidence(reading) or everywhere)
         mark = decimal or (marks[0] if len(marks) == 1 else None)
-        mark = mark or _without_evidence(role, reading, separator, describe)
+        mark = mark or _without_evidence(role, reading, separator, describe, option)
         if (index := _first(reading["filled"] & reading[mark].is_null())) is not None:
             raise InputError(
                 f"{describe(role, index)}, which is not a number with a decimal {_NAMES[mark]}. "
-                "Write every number of the column one way, and check items.decimal."
+                f"Write every number of the column one way, and check {option}."
             )
         numbers[role] = reading[mark]
     return numbers
@@ -76,7 +81,9 @@ def _readings(texts: pl.Series) -> pl.DataFrame:
 
 
 def _reading(text: pl.Expr, decimal: str, other: str) -> pl.Expr:
+    """Text as a number with this decimal mark, or null. The ``other`` mark may group digits."""
     gap = rf"[{other}\s'’_]"
+    # Digits go in threes, or as in India: 12,34,567.
     grouped = (
         rf"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+|[1-9][0-9]?(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
     )
@@ -95,9 +102,9 @@ def _evidence(reading: pl.DataFrame) -> dict[str, int]:
 
 
 def _without_evidence(
-    role: str, reading: pl.DataFrame, separator: str | None, describe: Describe
+    role: str, reading: pl.DataFrame, separator: str | None, describe: Describe, option: str
 ) -> str:
-    """A point, unless a cell could then be wrong by a factor of a thousand."""
+    """The decimal mark where no cell settles it: a point, unless a cell is like 1,234."""
     if len(needs := _evidence(reading)) == 2:
         return min(needs, key=needs.__getitem__)  # the later cell is then refused
     point, comma = reading["."], reading[","]
@@ -106,12 +113,12 @@ def _without_evidence(
     if index is not None:
         raise InputError(
             f"{describe(role, index)}. Is that {point[index]:.15g} or {comma[index]:.15g}? "
-            "Set items.decimal to 'point' for the first, or to 'comma' for the second."
+            f"Set {option} to 'point' for the first, or to 'comma' for the second."
         )
     if separator not in (",", None) and (index := _first(point != comma)) is not None:
         notify(
             f"{describe(role, index)}, read with a decimal point. If it is {comma[index]:.15g}, "
-            "set items.decimal to 'comma'."
+            f"set {option} to 'comma'."
         )
     return "."
 

@@ -1,11 +1,15 @@
-"""The one way into a table: a frame, or a file whose kind is told by its contents."""
+"""The one way into a table: a frame, or a file whose kind is told by its contents.
+
+A catalogue or a plan is read whole, and a log as a stream of grids. Text goes on to ``delimited``
+and a workbook to ``workbook``. Frames and Parquet files, whose columns have types, are read here.
+"""
 
 import io
 import itertools
 import os
 import re
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +20,8 @@ from freshopt.core.validate import shown
 from freshopt.io.atomic import PathLike
 from freshopt.io.encoding import as_utf8
 from freshopt.io.tables.delimited import delimited_grid
-from freshopt.io.tables.frames import collecting, frame_grid, parquet_grid
-from freshopt.io.tables.grid import Grid, HeaderScore
+from freshopt.io.tables.grid import Cells, Grid, HeaderScore, check_size
+from freshopt.io.tables.options import TableOptions, Terms
 from freshopt.io.text import byte_chunks, joined, read_bytes
 
 #: Rows of a frame or a Parquet file at a time: tens of megabytes.
@@ -39,62 +43,66 @@ _BINARIES = {
 }
 #: The name that stands for standard input.
 STDIN = "-"
+_FRAME = "The frame"
 
 
-def read_table(
-    source: Any,
-    score: HeaderScore,
-    *,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    separator: str | None = None,
-    prefix: str = "items.",
-) -> Grid:
-    """A whole table. ``prefix`` stands before the names of the options in messages."""
+def read_table(source: Any, score: HeaderScore, options: TableOptions) -> Grid:
+    """A whole table. Its header is the row that ``score`` rates best."""
+    return replace(_whole_table(source, score, options), terms=options.terms)
+
+
+def _whole_table(source: Any, score: HeaderScore, options: TableOptions) -> Grid:
     if not isinstance(source, str | os.PathLike):
-        return frame_grid(source)
+        return _frame_grid(source, options.terms)
     data, place = read_bytes(source), str(source)
-    kind = _kind(data, place, sheet, prefix)
+    kind = _kind(data, place, options)
     if kind == "workbook":
-        return _workbook(data, place, sheet, score)
+        return _workbook(data, place, score, options)
     if kind == "parquet":
-        return parquet_grid(data, place)
-    text = b"".join(as_utf8([data], place, encoding, f"{prefix}encoding"))
-    return delimited_grid(text, place, separator, score)
+        with collecting(place):  # only the columns that are asked for get unpacked
+            return _polars_grid(pl.scan_parquet(io.BytesIO(data)), place)
+    text = b"".join(as_utf8([data], place, options.encoding, options.terms.option("encoding")))
+    return delimited_grid(text, place, score, options)
 
 
 def stream_table(
     source: Any,
     place: str,
     score: HeaderScore,
+    options: TableOptions,
     text_grids: Callable[[Iterator[bytes]], Iterator[Grid]],
-    *,
-    sheet: str | None,
-    encoding: str | None,
     size: int | None = None,
 ) -> Generator[Grid, None, None]:
-    """A table of any length, a part at a time. ``text_grids`` cuts up chunks of UTF-8.
+    """A table of any length, a part at a time.
 
-    A chunk has about ``size`` bytes, and its stray bytes are marked, not refused.
+    If it is text, ``text_grids`` makes grids from chunks of about ``size`` bytes of UTF-8, in which
+    a byte that is no character has been marked, not refused.
     """
-    if isinstance(source, pl.DataFrame | pl.LazyFrame):
-        yield from _slices(source.lazy(), place)
-        return
-    if not isinstance(source, str | os.PathLike):
-        yield replace(frame_grid(source), place=place)
-        return
-    stdin = str(source) == STDIN
-    with closing(byte_chunks(place if stdin else source, size, stdin=stdin)) as rest:
-        first = next(rest, b"")
-        kind, chunks = _kind(first, place, sheet, "--"), itertools.chain([first], rest)
-        if kind == "text":
-            yield from text_grids(as_utf8(chunks, place, encoding, "--encoding", strays=True))
-        elif kind == "workbook":
-            yield _workbook(joined(chunks, place), place, sheet, score)
+    terms = options.terms
+    with ExitStack() as stack:
+        grids: Iterable[Grid]
+        if isinstance(source, pl.DataFrame | pl.LazyFrame):
+            grids = _slices(source.lazy(), place)
+        elif not isinstance(source, str | os.PathLike):
+            grids = [replace(_frame_grid(source, terms), place=place)]
         else:
-            stored = not stdin and os.path.isfile(source) and _is_parquet(source)
-            file = os.path.abspath(source) if stored else io.BytesIO(joined(chunks, place))
-            yield from _slices(pl.scan_parquet(file, glob=False), place)
+            stdin = str(source) == STDIN
+            rest = byte_chunks(place if stdin else source, size, stdin=stdin)
+            first = next(stack.enter_context(closing(rest)), b"")
+            kind, chunks = _kind(first, place, options), itertools.chain([first], rest)
+            if kind == "text":
+                text = as_utf8(
+                    chunks, place, options.encoding, terms.option("encoding"), strays=True
+                )
+                grids = text_grids(text)
+            elif kind == "workbook":
+                grids = [_workbook(joined(chunks, place), place, score, options)]
+            else:
+                stored = not stdin and os.path.isfile(source) and _is_parquet(source)
+                file = os.path.abspath(source) if stored else io.BytesIO(joined(chunks, place))
+                grids = _slices(pl.scan_parquet(file, glob=False), place)
+        for grid in grids:
+            yield replace(grid, terms=terms)
 
 
 def _is_parquet(path: PathLike) -> bool:
@@ -103,12 +111,14 @@ def _is_parquet(path: PathLike) -> bool:
         return file.read(4) == b"PAR1"
 
 
-def _kind(start: bytes, place: str, sheet: str | int | None, prefix: str) -> str:
+def _kind(start: bytes, place: str, options: TableOptions) -> str:
+    """``workbook``, ``parquet`` or ``text``, by a file's first bytes."""
     if start.startswith(b"PK\x03\x04"):
         return "workbook"
-    if sheet is not None:
+    if options.sheet is not None:
+        key = options.terms.option("sheet")
         raise InputError(
-            f"{prefix}sheet is {shown(sheet)}, but {place} is not a workbook. Remove it."
+            f"{key} is {shown(options.sheet)}, but {place} is not a workbook. Remove it.", key=key
         )
     if start.startswith(b"PAR1") and b"\0" in start:
         return "parquet"
@@ -119,16 +129,91 @@ def _kind(start: bytes, place: str, sheet: str | int | None, prefix: str) -> str
     return "text"
 
 
-def _workbook(data: bytes, place: str, sheet: str | int | None, score: HeaderScore) -> Grid:
+def _workbook(data: bytes, place: str, score: HeaderScore, options: TableOptions) -> Grid:
     from freshopt.io.tables.workbook import workbook_grid
 
-    return workbook_grid(data, place, sheet, score)
+    return workbook_grid(data, place, score, options)
 
 
 def _slices(table: pl.LazyFrame, place: str) -> Iterator[Grid]:
     for start in itertools.count(0, _ROWS):
         with collecting(place):
             frame = table.slice(start, _ROWS).collect()
-        yield replace(frame_grid(frame), place=place, first_row=start + 1)
+        yield replace(_polars_grid(frame.lazy(), place), first_row=start + 1)
         if len(frame) < _ROWS:
             return
+
+
+def _frame_grid(frame: Any, terms: Terms) -> Grid:
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        with collecting(_FRAME):
+            return _polars_grid(frame.lazy().collect().lazy(), _FRAME)
+    if hasattr(frame, "iloc") and hasattr(frame, "columns"):
+        return _pandas_grid(frame)
+    raise InputError(
+        f"The {terms.noun} is {shown(frame)}. Give a path, or a pandas or Polars frame."
+    )
+
+
+def _polars_grid(frame: pl.LazyFrame, place: str) -> Grid:
+    header = frame.collect_schema().names()
+    check_size(place, frame.select(pl.len()).collect().item(), len(header))
+
+    def column(index: int) -> Cells:
+        with collecting(f"{place}, column {shown(header[index])},"):
+            return _cells(frame.select(pl.nth(index)).collect().to_series())
+
+    # This is how pandas saves an index that has no name.
+    titles = ["" if title == "__index_level_0__" else title for title in header]
+    return Grid(place, titles, 1, column)
+
+
+def _pandas_grid(frame: Any) -> Grid:
+    """Column by column, so that neither pyarrow nor the types of other columns matter."""
+    header = [str(title) for title in frame.columns]
+    check_size(_FRAME, len(frame), len(header))
+    # The levels of the index count as further columns, after the frame's own.
+    levels = [k for k, name in enumerate(frame.index.names) if str(name) not in header]
+    titles = ["" if (name := frame.index.names[k]) is None else str(name) for k in levels]
+
+    def column(index: int) -> Cells:
+        if index < len(header):
+            values = frame.iloc[:, index]
+        else:
+            values = frame.index.get_level_values(levels[index - len(header)])
+        if (array := values.to_numpy()).dtype.kind in "iuf" and not values.isna().any():
+            return _cells(pl.Series(array))
+        pairs = zip(values.astype(object).tolist(), values.isna().tolist(), strict=True)
+        cells = [None if missing else value for value, missing in pairs]
+        texts = [None if v is None or isinstance(v, float) else str(v) for v in cells]
+        numbers = [v if isinstance(v, float) else None for v in cells]
+        with collecting(f"{_FRAME}, column {index + 1},"):
+            return Cells(pl.Series(texts, dtype=pl.String), pl.Series(numbers, dtype=pl.Float64))
+
+    return Grid(_FRAME, header + titles, 1, column)
+
+
+def _cells(values: pl.Series) -> Cells:
+    if values.dtype.is_numeric():
+        return Cells.of(values)
+    if values.dtype in (pl.String, pl.Categorical, pl.Enum, pl.Binary, pl.Date, pl.Datetime):
+        return Cells.of(values.cast(pl.String, strict=False))
+    texts = [None if value is None else str(value) for value in values.to_list()]
+    return Cells.of(pl.Series(texts, dtype=pl.String))
+
+
+@contextmanager
+def collecting(place: str) -> Iterator[None]:
+    """Report a table that Polars cannot read as bad input."""
+    try:
+        yield
+    except (
+        pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
+        OSError,
+        UnicodeError,
+    ) as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise InputError(
+            f"{place} cannot be read ({reason}). Give an undamaged table of numbers and text."
+        ) from None

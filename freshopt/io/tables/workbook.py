@@ -1,4 +1,4 @@
-"""Find the catalogue in an xlsx workbook."""
+"""Find a table in an xlsx workbook: on the sheet that is named, or whose titles fit best."""
 
 import io
 import re
@@ -14,6 +14,7 @@ from freshopt.core.errors import InputError, suggestion
 from freshopt.core.validate import shown
 from freshopt.io.ceilings import MAX_FILE_BYTES, MAX_SHEET_CELLS, MAX_TITLE_ROWS
 from freshopt.io.tables.grid import Cells, Grid, HeaderScore, header_rank
+from freshopt.io.tables.options import TableOptions
 
 _WIDE_COLUMN = re.compile(rb' r="([A-Z]{2,9})\d')
 _HIGH_ROW = re.compile(rb' r="[A-Z]*+(\d{4,12})"')
@@ -26,22 +27,24 @@ class _Sheet(NamedTuple):
     score: int
 
 
-def workbook_grid(data: bytes, place: str, sheet: str | int | None, score: HeaderScore) -> Grid:
-    """The table on the sheet that is named, or else on the one that has a catalogue's columns."""
+def workbook_grid(data: bytes, place: str, score: HeaderScore, options: TableOptions) -> Grid:
+    """The table. If several sheets have the titles that ``score`` looks for, one must be named."""
+    option = options.terms.option("sheet")
     with _opening(place):
         _check_extent(data, place)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = _sheet_names(book, place, sheet)
+        names = _sheet_names(book, place, options.sheet, option)
         contents = [book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names]
     sheets = [_with_header(*pair, score) for pair in zip(names, contents, strict=True) if pair[1]]
     if not sheets:
-        raise InputError(f"{place} has no cells in {shown(names)}. Set items.sheet to another.")
+        raise InputError(f"{place} has no cells in {shown(names)}. Set {option} to another.")
     best = max(sheets, key=lambda found: found.score)
-    alike = [found.name for found in sheets if found.score >= min(max(best.score, 1), 2)]
+    enough = 2 if best.score >= 2 else 1
+    alike = [found.name for found in sheets if found.score >= enough]
     if len(alike) > 1:
         raise InputError(
-            f"{place} has a catalogue on each of the sheets {shown(alike)}. "
-            "Choose one with items.sheet."
+            f"{place} has a {options.terms.noun} on each of the sheets {shown(alike)}. "
+            f"Choose one with {option}."
         )
     body = best.rows[best.header + 1 :]
     return Grid(
@@ -89,7 +92,9 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(reversed(letters)))
 
 
-def _sheet_names(book: CalamineWorkbook, place: str, sheet: str | int | None) -> list[str]:
+def _sheet_names(
+    book: CalamineWorkbook, place: str, sheet: str | int | None, option: str
+) -> list[str]:
     tabs = [tab for tab in book.sheets_metadata if tab.typ == SheetTypeEnum.WorkSheet]
     if sheet is None:
         return [tab.name for tab in tabs if tab.visible == SheetVisibleEnum.Visible]
@@ -97,7 +102,9 @@ def _sheet_names(book: CalamineWorkbook, place: str, sheet: str | int | None) ->
     known |= {tab.name.strip().casefold(): tab.name for tab in tabs}
     if (name := known.get(str(sheet).strip().casefold())) is None:
         remedy = suggestion(str(sheet), [tab.name for tab in tabs])
-        raise InputError(f"items.sheet is {shown(sheet)}, but {place} has no such sheet. {remedy}")
+        raise InputError(
+            f"{option} is {shown(sheet)}, but {place} has no such sheet. {remedy}", key=option
+        )
     return [name]
 
 

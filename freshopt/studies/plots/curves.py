@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.validate import Floats, shown
-from freshopt.io.source import TableSource
+from freshopt.io.text import TableSource
 from freshopt.studies.plots.style import COLOURS, GREY, LITERAL, MARKERS, SLANTED
 from freshopt.studies.summary import is_key, label, varied_keys
 

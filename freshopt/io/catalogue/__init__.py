@@ -1,1 +1,0 @@
-"""Catalogues: from a table's cells to items."""
