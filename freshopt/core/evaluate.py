@@ -31,10 +31,10 @@ class Violation(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Report):
-    """What a policy costs per unit time, by Lemma 1.
+    """What a policy costs per unit time.
 
     Attributes:
-        fetch_cost: the part paid for misses.
+        fetch_cost: the part paid for fetches.
         age_cost: the part paid for serving stale copies.
         hit_ratio: the fraction of all requests that a cache serves.
         origin_rate: fetches per unit time.
@@ -71,7 +71,8 @@ class Evaluation(Report):
     def blocks(self) -> list[Block]:
         names = ("cost", "fetch_cost", "age_cost", "hit_ratio", "origin_rate", "occupancy")
         rows = [(name.replace("_", " "), figure(getattr(self, name))) for name in names]
-        rows[3:3] = [("charges", figure(self.extra_cost))] if self.extra_cost else []
+        if self.extra_cost:
+            rows.insert(names.index("hit_ratio"), ("charges", figure(self.extra_cost)))
         return [Table((), rows), *map(str, self.broken), *self.notes]
 
 

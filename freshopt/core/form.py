@@ -6,6 +6,9 @@ Each item n picks a set S of caches, and ``cost.py`` says what it then costs.
     such that   each item keeps its restrictions: ranges of its miss share and of its copies
                 each row, a sum over the items, is at most what it allows
 
+The restrictions, rows and charges are the *parts* of the form, in ``parts.py``. Every limit and
+rule that a user states is *lowered* to some of them.
+
 Putting a price on each row leaves every item to choose alone, and any prices prove a bound.
 """
 

@@ -44,8 +44,9 @@ class Rule(Limit):
         items: indexes, a boolean mask, names in which ``*`` matches any text, or positions from 1
             in one string, such as ``"1..100 250"``. By default, all.
         caches: likewise. It cannot go with a hit ratio or an origin rate.
-        weights: in place of sizes; one for each item, or for each item and cache. They may be for
-            the rule's own items alone, in the order in which it lists them.
+        weights: what a copy counts, in place of its size: a number for each item, or a row with one
+            for each cache. Give them for all the problem's items, or only for the rule's: with
+            ``items=["b", "a"]``, ``weights=[2, 5]`` gives b the weight 2.
         name: for its prices and conflicts. By default ``rule-1``, ``rule-2`` and so on.
     """
 
@@ -147,33 +148,34 @@ class Rule(Limit):
     def lower(self, problem: "Problem") -> Iterator[Part]:
         for key in (key for key in self._stated() if key in ON_COPIES):
             counted(problem, self._place(key), getattr(self, key))
-        items, caches, name = (
-            self.picked_items(problem.items),
-            self.picked_caches(problem),
-            self.name,
-        )
-        on: dict[str, Any] = {"items": items}
+        items, caches = self.picked_items(problem.items), self.picked_caches(problem)
+
+        def of(key: str) -> dict[str, Any]:
+            return {"name": self._part_name(key), "items": items}
+
         if self.min_copies is not None:
-            yield CopyRange(name=f"{name}.min_copies", caches=caches, least=self.min_copies, **on)
+            yield CopyRange(caches=caches, least=self.min_copies, **of("min_copies"))
         if self.max_copies is not None:
-            yield CopyRange(name=f"{name}.max_copies", caches=caches, most=self.max_copies, **on)
-        if low := self.min_hit_ratio:
-            most = min(1 - low + _LAST_DIGITS * (0.5 < low < 1), ALMOST_ONE)
-            yield MissRange(name=f"{name}.min_hit_ratio", most=most, **on)
-        if (high := self.max_hit_ratio) is not None and high < 1:
-            least = min(max(1 - high - _LAST_DIGITS * (high > 0.5), 0), ALMOST_ONE) if high else 1.0
-            yield MissRange(name=f"{name}.max_hit_ratio", least=least, **on)
-        both = self.storage is not None and self.origin_rate is not None
+            yield CopyRange(caches=caches, most=self.max_copies, **of("max_copies"))
+        if self.min_hit_ratio:
+            yield MissRange(most=_most_miss(self.min_hit_ratio), **of("min_hit_ratio"))
+        if self.max_hit_ratio is not None and self.max_hit_ratio < 1:
+            yield MissRange(least=_least_miss(self.max_hit_ratio), **of("max_hit_ratio"))
         if self.storage is not None or self.charge:
             weight, factors = self._weights(problem, caches)
         if self.storage is not None:
-            own = f"{name}.storage" * both
-            yield Row(name=own, weight=weight, caches=factors, allowed=self.storage, **on)
+            yield Row(weight=weight, caches=factors, allowed=self.storage, **of("storage"))
         if self.origin_rate is not None:
-            own, rates = f"{name}.origin_rate" * both, problem.items.request_rate[items]
-            yield Row(name=own, weight=rates, allowed=self.origin_rate, counts="misses", **on)
+            rates = problem.items.request_rate[items]
+            yield Row(weight=rates, allowed=self.origin_rate, counts="misses", **of("origin_rate"))
         if self.charge:
-            yield Charge(weight=self.charge * weight, caches=factors, **on)
+            yield Charge(weight=self.charge * weight, caches=factors, items=items)
+
+    def _part_name(self, key: str) -> str:
+        """Such as ``news.min_copies``. A rule's only quota, and its price, are just ``news``."""
+        if key in ("storage", "origin_rate") and None in (self.storage, self.origin_rate):
+            return str(self.name)
+        return f"{self.name}.{key}"
 
     def _weights(self, problem: "Problem", caches: Bools | None) -> Any:
         """A :class:`Term`'s ``weight`` and ``caches``."""
@@ -201,8 +203,10 @@ class Rule(Limit):
         return {key: value for key, value in values.items() if value is not None}
 
     def _place(self, key: str = "") -> str:
-        rule = f"rules.{self.name}" if self.name else "A rule"
-        return f"{rule}.{key}" if key and self.name else f"{rule}'s {key}" if key else rule
+        """What messages call the rule, or one of its keys."""
+        if self.name:
+            return f"rules.{self.name}.{key}" if key else f"rules.{self.name}"
+        return f"A rule's {key}" if key else "A rule"
 
     def _checked(self, key: str, value: Any) -> float:
         place = self._place(key)
@@ -217,3 +221,15 @@ class Rule(Limit):
         if validate.number(place, value) > 1 and key.endswith("ratio"):
             raise InputError(f"{place} is {value}. Give a fraction from 0 to 1.", key=place)
         return float(value)
+
+
+def _most_miss(least_hit: float) -> float:
+    slack = _LAST_DIGITS if 0.5 < least_hit < 1 else 0.0
+    return min(1 - least_hit + slack, ALMOST_ONE)
+
+
+def _least_miss(most_hit: float) -> float:
+    if most_hit == 0:
+        return 1.0
+    slack = _LAST_DIGITS if most_hit > 0.5 else 0.0
+    return min(max(1 - most_hit - slack, 0), ALMOST_ONE)

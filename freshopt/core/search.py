@@ -123,7 +123,9 @@ class Search:
         The prices that are kept are those which came with the highest bound. A tree is kept for
         as long as its bound is the highest.
         """
-        if (prices is not None or bound == math.inf > self.bound) and bound >= self._priced_bound:
+        # Prices of a finite bound would be mistaken for the weights that prove infeasibility.
+        newly_infeasible = bound == math.inf and not self.infeasible
+        if (prices is not None or newly_infeasible) and bound >= self._priced_bound:
             self.prices, self._priced_bound = prices or {}, bound
         if bound > self.bound or (bound == self.bound and tree is not None):
             self.bound, self.proof, self.tree = float(bound), proof, tree

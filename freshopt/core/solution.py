@@ -1,9 +1,9 @@
 """A solution: a policy, its recomputed cost and a proven lower bound."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -129,7 +129,7 @@ class Solution(Report):
     @property
     def binding(self) -> list[str]:
         """The limits that are used up or have a positive price."""
-        return list(dict.fromkeys(row[0] for row in self._limit_rows() if row[-1]))
+        return list(dict.fromkeys(use.limit for use in self._uses() if use.binds))
 
     def to_dict(self) -> dict[str, Any]:
         """The fields of ``solve --json``."""
@@ -189,35 +189,44 @@ class Solution(Report):
         return [*(table for table in tables if table.rows), *self.notes]
 
     def _reference_table(self, cost: float) -> Table:
-        rows = [
-            (_REFERENCES.get(key, key), figure(other), f"{100 * (cost / other - 1):+.3g}%")
-            if other > 0
-            else (_REFERENCES.get(key, key), figure(other), "-")
-            for key, other in self.references.items()
-        ]
+        rows = []
+        for key, other in self.references.items():
+            excess = f"{100 * (cost / other - 1):+.3g}%" if other > 0 else "-"
+            rows.append((_REFERENCES.get(key, key), figure(other), excess))
         return Table(("compared with", "its cost", "this policy"), rows)
 
-    def _limit_rows(self) -> list[tuple[str, str, float, float, float | None, bool]]:
-        rows = []
+    def _uses(self) -> Iterator["_Use"]:
         for reading in self.evaluation.readings if self.evaluation else ():
             name, allowed = reading.name, np.ravel(reading.allowed)
             prices = np.ravel(self.prices[name]) if name in self.prices else None
-            for k, value in enumerate(reading.used):
+            for k, used in enumerate(reading.used):
                 price = None if prices is None else float(prices[k])
-                spare = value - allowed[k] if reading.floor else allowed[k] - value
+                spare = used - allowed[k] if reading.floor else allowed[k] - used
                 binds = bool(price or spare <= 1e-6 * abs(allowed[k]))
                 label = f"{name} {self.problem.items.cache_name(k)}" if reading.unit else name
-                rows.append((reading.limit, label, value, allowed[k], price, binds))
-        return rows
+                yield _Use(reading.limit, label, used, allowed[k], price, binds)
 
     def _limit_table(self) -> Table:
-        every = self._limit_rows()
-        rows = [
-            (label, figure(used), figure(allowed), figure(price, 4), "yes" if binds else "no")
-            for _, label, used, allowed, price, binds in every
-        ]
-        if len(rows) > _MOST_ROWS:
-            hidden = every[_MOST_ROWS // 2 : -_MOST_ROWS // 2]
-            more = (f"({len(hidden):,} more)", "", "", "", f"{sum(r[-1] for r in hidden):,} do")
-            rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [more]
+        uses, half = list(self._uses()), _MOST_ROWS // 2
+        if len(uses) <= _MOST_ROWS:
+            rows = [use.cells() for use in uses]
+        else:
+            hidden = uses[half:-half]
+            more = (f"({len(hidden):,} more)", "", "", "", f"{sum(u.binds for u in hidden):,} do")
+            rows = [*(u.cells() for u in uses[:half]), more, *(u.cells() for u in uses[-half:])]
         return Table(("limit", "used", "allowed", "one more saves", "binds"), rows)
+
+
+class _Use(NamedTuple):
+    """A line of the table of limits: one limit, or one cache's capacity."""
+
+    limit: str
+    label: str
+    used: float
+    allowed: float
+    price: float | None
+    binds: bool
+
+    def cells(self) -> tuple[str, ...]:
+        numbers = figure(self.used), figure(self.allowed), figure(self.price, 4)
+        return self.label, *numbers, "yes" if self.binds else "no"

@@ -66,7 +66,7 @@ def _compare_splits(search: Search) -> None:
 
 def _ideal_cost(search: Search) -> float | None:
     """C*; or None if the root search that some ageing costs need for it runs out of time."""
-    cost = search.problem.form.paper_cost
+    cost = search.problem.form.convex_cost
     if cost.linear:
         return theorem1.optimal_cost(search.problem)
     least = np.full(len(cost), np.nan)
@@ -83,27 +83,39 @@ def _compare_demand(search: Search) -> None:
     )
     caches = Caches(problem.caches.shares)
     seconds = time.monotonic() - search.started
-    gap = max(search.target_gap, _ROUGH_GAP * (seconds > 1))
+    gap = max(search.target_gap, _ROUGH_GAP) if seconds > 1 else search.target_gap
     alike = restated(problem, problem.form.parts, items=pooled, caches=caches)
     if (plan := aside(search, alike, max(seconds, 3.0), gap=gap).policy) is not None:
         _compare(search, "same_popularity", plan, "A plan for one popularity at every cache")
 
 
 def _price_age(search: Search, policy: Policy, limit: float) -> None:
-    """With a count of caches the cost falls in steps, so solve again with the limit one higher."""
-    problem, form = search.problem, search.problem.form
+    """Say what one more version of mean age would save. That limit is no row, so has no price."""
     if search.gap > search.target_gap:
         return
-    if problem.kind == "free" and limit:
-        # d(cost)/d(limit), through the items that it holds at a miss share of λ/(r·limit).
-        fetch = sum(search.prices.get(row.name, 0) * row.weights(len(form)) for row in form.rows)
-        (part,), miss = MeanAge(limit).lower(problem), policy.miss_ratio
-        held = np.flatnonzero((miss <= part.least * (1 + 1e-9)) & (miss > 0) & (miss < 1))
-        slope = form.paper_cost.plus(fetch)[held].slope(miss[held])
-        search.prices = {**search.prices, MeanAge.name: float(slope.clip(0) @ miss[held]) / limit}
-    elif problem.kind != "free" and search.remaining:
-        looser = replace(problem, limits=replace(problem.limits, mean_age=limit + 1))
-        other = aside(search, looser, max(2 * (time.monotonic() - search.started), 1.0))
-        if other.gap <= other.target_gap:
-            saving = search.cost - other.cost if other.cost < search.bound * (1 - 1e-12) else 0.0
-            search.prices = {**search.prices, MeanAge.name: saving}
+    if search.problem.kind == "free":
+        saving = _rate_of_saving(search, policy, limit) if limit else None
+    else:
+        saving = _saving_by_solving(search, limit) if search.remaining else None
+    if saving is not None:
+        search.prices = {**search.prices, MeanAge.name: saving}
+
+
+def _rate_of_saving(search: Search, policy: Policy, limit: float) -> float:
+    """−d(cost)/d(limit), through the items that it holds at a miss share of λ/(r·limit)."""
+    problem, form = search.problem, search.problem.form
+    fetch = sum(search.prices.get(row.name, 0) * row.weights(len(form)) for row in form.rows)
+    (part,), miss = MeanAge(limit).lower(problem), policy.miss_ratio
+    held = np.flatnonzero((miss <= part.least * (1 + 1e-9)) & (miss > 0) & (miss < 1))
+    slope = form.convex_cost.plus(fetch)[held].slope(miss[held])
+    return float(slope.clip(0) @ miss[held]) / limit
+
+
+def _saving_by_solving(search: Search, limit: float) -> float | None:
+    """With a count of caches the cost falls in steps, so solve again with the limit one higher."""
+    problem = search.problem
+    looser = replace(problem, limits=replace(problem.limits, mean_age=limit + 1))
+    other = aside(search, looser, max(2 * (time.monotonic() - search.started), 1.0))
+    if other.gap > other.target_gap:
+        return None
+    return search.cost - other.cost if other.cost < search.bound * (1 - 1e-12) else 0.0
