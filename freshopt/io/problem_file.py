@@ -83,7 +83,7 @@ def input_files(path: PathLike | None = None, overrides: Overrides = None) -> li
 def write_problem(problem: Problem, path: PathLike) -> None:
     """Save a problem as one TOML file, from which :func:`read_problem` gives it back exactly."""
     version, document = document_of(problem)
-    lines = list(toml_lines({"format": version, **document}))
+    lines = list(_toml_lines({"format": version, **document}))
     try:
         data = "\n".join([*lines, ""]).encode()
     except UnicodeEncodeError as error:
@@ -120,7 +120,7 @@ def read_sections(path: PathLike | None) -> Sections:
         if not _is_problem_file(Path(file_name(path))):
             return checked_sections({"items": {"file": path}})
         text = read_text(path, MAX_PROBLEM_FILE_BYTES)
-    document = parse_toml(text)
+    document = _parse_toml(text)
     for key in [key for key in document if folded(key) == "format"]:
         check_format(document.pop(key))
     sections = checked_sections(document)
@@ -216,19 +216,19 @@ def _ageing_key(ageing: Stated) -> Stated | None:
     return None if ageing == "linear" else ageing
 
 
-def toml_lines(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+def _toml_lines(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
     """The lines of a table whose own values come before the tables within it."""
     for key, value in table.items():
         if isinstance(value, Mapping):
-            yield from ("", f"[{prefix}{key}]", *toml_lines(value, f"{prefix}{key}."))
+            yield from ("", f"[{prefix}{key}]", *_toml_lines(value, f"{prefix}{key}."))
         elif isinstance(value, list) and isinstance(value[0], Mapping):
             for inner in value:
-                yield from ("", f"[[{prefix}{key}]]", *toml_lines(inner))
+                yield from ("", f"[[{prefix}{key}]]", *_toml_lines(inner))
         else:
             yield f"{key if key.isidentifier() else _toml(key)} = {_toml(value)}"
 
 
-def parse_toml(text: str) -> dict[str, Any]:
+def _parse_toml(text: str) -> dict[str, Any]:
     """The tables in some text, as people type it."""
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
     if "\xa0" in text:  # text copied from a web page has no-break spaces

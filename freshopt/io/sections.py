@@ -23,6 +23,8 @@ from freshopt.io.tables.options import CATALOGUE_OPTIONS, PLAN_OPTIONS
 
 #: The keys of each section; of ``rules``, the keys of each rule under its name.
 Sections = dict[str, dict[str, Any]]
+#: The newest format of problems and of solutions. A file has the oldest that can hold it.
+FORMAT = 2
 #: The keys of ``[items]`` that belong to one source of items; the first names the source.
 SOURCES = {
     "zipf": ("zipf", "count"),
@@ -30,6 +32,7 @@ SOURCES = {
     "cache_rates": ("cache_rates", "cache_names"),
     "file": ("file", *CATALOGUE_OPTIONS),
 }
+#: The keys of ``[items]`` that take one number, or one for each item.
 _COLUMNS = ("update_rate", "size", "fetch_cost", "age_cost")
 ITEM_KEYS = (
     *("count", "zipf", "popularity", "cache_rates", "file", "request_rate"),
@@ -38,8 +41,6 @@ ITEM_KEYS = (
 RULE_KEYS = ("name", *(field.name for field in fields(Rule) if field.name != "name"))
 #: Each rule's keys, in order, under its name or else ``rule-1``, ``rule-2`` and so on.
 Rules = dict[str, dict[str, Any]]
-#: The newest format of problems and of solutions. A file has the oldest that can hold it.
-FORMAT = 2
 
 KEYS = {
     "items": ITEM_KEYS,

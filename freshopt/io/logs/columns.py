@@ -92,39 +92,48 @@ def find_columns(grid: Grid, options: LogOptions, updates: bool = False) -> dict
 
     The options were given for the log of requests. A log of ``updates`` takes those that suit it.
     """
-    chosen = {role: getattr(options, role) for role in _ROLES}
+    choices = {role: getattr(options, role) for role in _ROLES}
     if updates:
-        chosen = _for_updates(grid, chosen)
-    if options.status == frozenset():
-        chosen["status_column"] = "none"
-    found = {
-        role: named_column(grid, _ROLES[role], choice)
-        for role, choice in chosen.items()
-        if choice is not None and (choice.lower() != "none" or role == "key")
-    }
-    for role, index in found.items():
-        if (other := next(r for r in found if found[r] == index)) != role:
-            raise InputError(f"{flag(other)} and {flag(role)} name one column. Give each its own.")
-    free = {k: title for k, title in enumerate(grid.header) if k not in found.values()}
-    for role in (role for role, choice in chosen.items() if choice is None):
+        choices = _for_updates(grid, choices)
+    if options.status == frozenset():  # every status is kept
+        choices["status_column"] = "none"
+    found = _named(grid, choices)
+    open_roles = [role for role, choice in choices.items() if choice is None]
+    free = [k for k in range(len(grid.header)) if k not in found.values()]
+    for role in open_roles:
         if candidates := _candidates(grid, role, free, found.get("key")):
             found[role] = _best(grid, role, candidates)
-    titled = {plain_title(title): k for k, title in free.items()}
+
+    titled = {plain_title(grid.header[k]): k for k in free}
     # Meta's first traces have no times at all.
     timeless = options.duration is not None or {"opcount", "keysize"} <= set(titled)
-    if "time" not in found and chosen["time"] is None and (updates or not timeless):
+    if "time" in open_roles and "time" not in found and (updates or not timeless):
         dated = [k for k in free if len(sample(grid, k)) and mostly(grid, k, DATED)]
-        found |= {"time": dated[0]} if len(dated) == 1 else {}
+        if len(dated) == 1:
+            found["time"] = dated[0]
     if "time" in found and "date" in titled and _is_clock(grid, found["time"]):
         found["date"] = titled["date"]
+
     needed = {"key": True, "op": True, "time": not timeless, "status_column": options.status}
     for role in ["key"] if updates else filter(needed.get, needed):
-        if role not in found and chosen[role] is None:
+        if role in open_roles and role not in found:
             remedy = f"Name the column, by its title or its number, with {flag(role)}."
             raise no_column(grid, [role.removesuffix("_column")], remedy + _IF_ABSENT.get(role, ""))
     if found["key"] == titled.get("csuristem") and "csuriquery" in titled:
         found["query"] = titled["csuriquery"]
     return {role: found[role] for role in ("date", *_ROLES, "query") if role in found}
+
+
+def _named(grid: Grid, choices: dict[str, str | None]) -> dict[str, int]:
+    """The columns that the user chose. Any role but the key may have none."""
+    roles: dict[int, str] = {}
+    for role, choice in choices.items():
+        if choice is None or (choice.lower() == "none" and role != "key"):
+            continue
+        other = roles.setdefault(named_column(grid, _ROLES[role], choice), role)
+        if other != role:
+            raise InputError(f"{flag(other)} and {flag(role)} name one column. Give each its own.")
+    return {role: index for index, role in roles.items()}
 
 
 def _for_updates(grid: Grid, chosen: dict[str, str | None]) -> dict[str, str | None]:

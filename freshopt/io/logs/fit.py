@@ -31,7 +31,7 @@ DEFAULT_PRIOR = 0.5
 #: If this share of the keys, with most of the reads, is never written, the prior decides the plan.
 _UNSEEN_KEYS = 0.9
 #: Below this many reads, a key's rank says more about luck than about its popularity.
-WELL_SEEN = 10
+_WELL_SEEN = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -187,13 +187,13 @@ def fit(
     prior = validate.number("--prior", prior)
     settings = log_options(options)
     log = Log(trace, settings, progress)
-    totals = KeyCounts(log.place)
+    totals = _KeyCounts(log.place)
     for events in log.requests():
         totals.add(events)
     if settings.updates is not None:
         for events in log.updates(totals.frame()["item"]):
             totals.add(events, updates=True)
-    counts, notes = with_sizes(totals.frame(min(log.sites) if len(log.sites) == 1 else ""))
+    counts, notes = _with_sizes(totals.frame(min(log.sites) if len(log.sites) == 1 else ""))
     if settings.cache is not None and not log.total("reads"):
         raise InputError(f"{log.place} has no reads, so it has no demand by cache. Drop --cache.")
     if (duration := log.duration()) is None:
@@ -201,7 +201,7 @@ def fit(
             "The log has no times, so the rates are counts for all of it. "
             "For rates per second, give --duration."
         )
-    if len(counts) == log.total("reads") + log.total("writes") >= WELL_SEEN:
+    if len(counts) == log.total("reads") + log.total("writes") >= _WELL_SEEN:
         notes.append(
             f"No key comes twice. If column {validate.shown(log.columns['key'])} only numbers the "
             "rows, name the items' column with --key."
@@ -247,7 +247,7 @@ def _prior_warning(counts: pl.DataFrame, prior: float) -> list[str]:
     ]
 
 
-class KeyCounts:
+class _KeyCounts:
     """Each key's totals. Polars numbers the keys as they come, and the numbers index arrays.
 
     Its numbers may come in any order, so a key's ``earliness`` records where it first appeared: the
@@ -330,7 +330,7 @@ def _grown(old: Any, length: int) -> Any:
     return new
 
 
-def with_sizes(counts: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+def _with_sizes(counts: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     """Logs record a size of 0 for a miss or a delete, and such a key would be free to store."""
     if "size" not in counts:
         return counts, []
@@ -348,8 +348,8 @@ def with_sizes(counts: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
 
 def zipf_exponent(reads: Ints) -> float | None:
     """Maximum likelihood over the well-seen keys, or over all that were read if those are few."""
-    counts = reads[reads >= WELL_SEEN]
-    if len(counts) < WELL_SEEN:
+    counts = reads[reads >= _WELL_SEEN]
+    if len(counts) < _WELL_SEEN:
         counts = reads[reads > 0]
     if len(counts) < 2:
         return None

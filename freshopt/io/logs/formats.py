@@ -40,10 +40,10 @@ _HEAD_BYTES = 1 << 18
 _TWITTER = ("timestamp", "key", "key size", "value size", "client id", "operation", "TTL")
 _REQUEST = r'"(?P<method>(?:[^ "\\]|\\.)*) ?(?P<url>(?:[^ "\\]|\\.)*)(?:[^"\\]|\\.)*"'
 _BYTES = r"(?:(?P<bytes>[0-9]+)|-)"
-COMMON = "the Common Log Format"
+_COMMON = "the Common Log Format"
 #: The start of a line in each format. The groups are its columns.
 FORMATS = {
-    COMMON: (
+    _COMMON: (
         r"^(?:(?P<vhost>[-.0-9A-Za-z_]+(?::[0-9]+|\.[A-Za-z][-0-9A-Za-z]*)) |[^ ]+ )?"
         r"(?P<client>[^ ]+) [^ ]+ [^\[]+ \[(?P<time>[0-9]{2}/[A-Za-z]{3}/[^\]]+)\] "
         rf"{_REQUEST} (?P<status>[0-9]{{3}}) {_BYTES}"
@@ -72,7 +72,7 @@ _OTHER_RECORDS = (
     r"|^[^\"]*logfile turned over"
 )
 _CADDYS_OWN = r'"logger": *"(?:admin(?:\.api)?"|(?:tls|pki|http\.log\.error|http\.handlers)[."])'
-W3C_FIELDS = "#Fields:"
+_W3C_FIELDS = "#Fields:"
 _JSON_LINE = r'^\s*\{\s*"'
 #: Fields are looked for in this many of a block's first lines, in as many spread over it, and
 #: in the first line with each number of quotes, which finds a field that few records have.
@@ -95,11 +95,11 @@ def text_grids(chunks: Iterable[bytes], place: str, options: LogOptions) -> Iter
     blocks, lines = itertools.chain(first, blocks), head.splitlines(keepends=True)
     name = _format(lines, options)
     if name == "JSON":
-        yield from json_grids(blocks, place, partial(header_score, options=options))
+        yield from _json_grids(blocks, place, partial(header_score, options=options))
     elif name == "W3C":
-        yield from w3c_grids(blocks, place)
+        yield from _w3c_grids(blocks, place)
     elif name is not None:
-        yield from fixed_grids(blocks, place, name)
+        yield from _fixed_grids(blocks, place, name)
     elif header := _find_header(lines, options):
         yield from delimited_grids(
             _after(blocks, sum(map(len, lines[: header.end]))), place, header, LOG
@@ -142,9 +142,9 @@ def _format(lines: list[bytes], options: LogOptions) -> str | None:
     """The name of the format that most of the first lines are in; None for delimited text."""
     lines = [line for line in lines if line.strip()][:MAX_TITLE_ROWS]
     texts = pl.Series([line.strip().decode(errors="replace") for line in lines], dtype=pl.String)
-    patterns = {"W3C": f"^{W3C_FIELDS}", "JSON": _JSON_LINE, **FORMATS}
+    patterns = {"W3C": f"^{_W3C_FIELDS}", "JSON": _JSON_LINE, **FORMATS}
     if (options.key or "").isdigit():  # the user has counted the cells between spaces
-        patterns = {name: patterns[name] for name in ("W3C", "JSON", COMMON)}
+        patterns = {name: patterns[name] for name in ("W3C", "JSON", _COMMON)}
     matches = {name: texts.str.contains(pattern) for name, pattern in patterns.items()}
     name = "W3C" if matches["W3C"].any() else max(matches, key=lambda name: matches[name].sum())
     if not matches[name].any():
@@ -233,14 +233,14 @@ def _is_event(row: list[str], options: LogOptions) -> bool:
     return not header_score(row, options)
 
 
-def numbered_lines(block: Block) -> pl.DataFrame:
+def _numbered_lines(block: Block) -> pl.DataFrame:
     """The ``line`` and the trimmed ``text`` of each line that is not blank."""
     texts = pl.Series("text", block.data.decode().split("\n")).str.strip_chars(" \r\ufeff")
     lines = texts.to_frame().with_columns(line=pl.int_range(pl.len()) + block.line)
     return lines.filter(pl.col("text").str.contains(r"\S"))
 
 
-def without_other_records(lines: pl.DataFrame) -> tuple[pl.DataFrame, int]:
+def _without_other_records(lines: pl.DataFrame) -> tuple[pl.DataFrame, int]:
     """The lines that may be requests, and how many are known to be something else."""
     other = lines["text"].str.contains(_OTHER_RECORDS) | lines["text"].str.contains(_CADDYS_OWN)
     return lines.filter(~other), int(other.sum())
@@ -251,13 +251,13 @@ def faults(lines: pl.DataFrame, why: str) -> dict[int, str]:
     return {line: f"is {shown(text)}, {why}" for text, line in lines["text", "line"].iter_rows()}
 
 
-def fixed_grids(blocks: Iterable[Block], place: str, name: str) -> Iterator[Grid]:
+def _fixed_grids(blocks: Iterable[Block], place: str, name: str) -> Iterator[Grid]:
     """The fields of one of :data:`FORMATS`. A request that names nothing has the operation -."""
     for block in blocks:
-        lines = numbered_lines(block)
+        lines = _numbered_lines(block)
         frame = lines["text"].str.strip_chars().str.extract_groups(FORMATS[name]).struct.unnest()
         sound = frame["time"].is_not_null()
-        bad, others = without_other_records(lines.filter(~sound))
+        bad, others = _without_other_records(lines.filter(~sound))
         op, key = ("method", "url") if "url" in frame else ("operation", "key")
         named = (pl.col(key) != "") & pl.col(op).str.contains("^[A-Z_-][A-Z0-9._-]*$")
         frame = frame.filter(sound).with_columns(pl.when(named).then(op).otherwise(pl.lit("-")))
@@ -268,17 +268,17 @@ def fixed_grids(blocks: Iterable[Block], place: str, name: str) -> Iterator[Grid
         yield Grid.of(frame, place, frame.columns, block.line, lines=found)
 
 
-def w3c_grids(blocks: Iterable[Block], place: str) -> Iterator[Grid]:
+def _w3c_grids(blocks: Iterable[Block], place: str) -> Iterator[Grid]:
     """The extended format, in which each ``#Fields:`` line names the columns of those below."""
     text, above = pl.col("text"), {"fields": "", "date": ""}
     for block in blocks:
-        lines = numbered_lines(block).with_columns(
+        lines = _numbered_lines(block).with_columns(
             pl.when(text.str.starts_with(mark))
             .then(text.str.slice(len(mark)).str.strip_chars())
             .forward_fill()
             .fill_null(pl.lit(above[name]))
             .alias(name)
-            for name, mark in (("fields", W3C_FIELDS), ("date", "#Date:"))
+            for name, mark in (("fields", _W3C_FIELDS), ("date", "#Date:"))
         )
         above = lines.row(-1, named=True) if len(lines) else above
         rows = lines.filter(~text.str.starts_with("#")).with_columns(run=pl.col("fields").rle_id())
@@ -295,8 +295,10 @@ def _w3c_grid(lines: pl.DataFrame, block: Block, place: str) -> Grid:
     if (odd := cells.list.len() != len(titles)).any():  # quoted strings, or padding
         cells = text.str.extract_all(rf'(?:"[^"]*")+|[^\t{mark}]+').zip_with(odd, cells)
     sound = cells.list.len() == len(titles)
-    why = f"which lacks the {len(titles)} fields that {W3C_FIELDS} names. Correct it, or delete it."
-    why = why if titles else f"but no {W3C_FIELDS} line is above it. Put one there."
+    why = (
+        f"which lacks the {len(titles)} fields that {_W3C_FIELDS} names. Correct it, or delete it."
+    )
+    why = why if titles else f"but no {_W3C_FIELDS} line is above it. Put one there."
     found = Lines(block, lines["line"].filter(sound), faults(lines.filter(~sound), why))
     cells, width = cells.filter(sound), len(titles)
 
@@ -325,12 +327,12 @@ def _dates(starts: pl.Series, clock: pl.Series) -> pl.Series:
     return pl.select(day.dt.to_string("%Y-%m-%d")).to_series()
 
 
-def json_grids(blocks: Iterable[Block], place: str, score: HeaderScore) -> Iterator[Grid]:
+def _json_grids(blocks: Iterable[Block], place: str, score: HeaderScore) -> Iterator[Grid]:
     """One object a line. The columns are the fields of the records that look most like events."""
     fields: dict[_Field, None] = {}
     needed = 0
     for block in blocks:
-        lines, others = without_other_records(numbered_lines(block))
+        lines, others = _without_other_records(_numbered_lines(block))
         text = lines["text"]
         novel = text.filter(text.str.count_matches('"', literal=True).is_first_distinct())
         spread = text.gather_every(len(text) // _SAMPLE + 1)

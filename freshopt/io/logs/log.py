@@ -61,9 +61,9 @@ class Log:
         self._sources = sources(source)
         self._update_sources = [] if options.updates is None else sources(options.updates)
         more = len(self._sources) - 1
-        self.place = source_name(self._sources[0]) + (f" (and {more:,} more)" if more else "")
+        self.place = _source_name(self._sources[0]) + (f" (and {more:,} more)" if more else "")
         self.paths = log_paths(self._sources, self._update_sources or None)
-        self.rereadable = not any(map(is_stream, self._sources + self._update_sources))
+        self.rereadable = not any(map(_is_stream, self._sources + self._update_sources))
         self.sites: set[str] = set()
         self.damage, self._timeline = Damage(bool(options.skip_bad)), Timeline()
         self._requests = EventReader(options, self._timeline, self.damage)
@@ -161,7 +161,7 @@ class Log:
             notes.append(f"Requests {kind} were left out: {count:,}. --status all keeps them.")
         if count := ignored.get(NOT_A_REQUEST):
             notes.append(f"Records that are not requests were passed over: {count:,}.")
-        for one, other in lookalikes(self.paths):
+        for one, other in _lookalikes(self.paths):
             notes.append(f"{one} and {other} begin alike. If one is a copy, events count twice.")
         if len(self.sites) > 1:
             then = "one path on two of them is two items. If they are one site, give --host none"
@@ -194,10 +194,10 @@ class Log:
                     yield from map(reader.rows, source)
 
         def checked() -> Generator[pl.DataFrame, None, None]:
-            with closing(read_ahead(cut())) as source:
+            with closing(_read_ahead(cut())) as source:
                 yield from map(reader.events, source)
 
-        with closing(read_ahead(checked())) as source:
+        with closing(_read_ahead(checked())) as source:
             for events in source:
                 if len(events):
                     yield events
@@ -211,13 +211,13 @@ class Log:
 def _start(source: Any, options: LogOptions, updates: bool) -> tuple[float, str]:
     """When a part of a log starts, if a glance tells; and its name, to settle ties."""
     timeline = Timeline()
-    if not is_stream(source):
+    if not _is_stream(source):
         reader = EventReader(options, timeline, Damage(skip=True), updates)
         with muted(), suppress(InputError), closing(grids(source, options, _GLANCE)) as parts:
             for grid in itertools.islice(parts, 2):
                 if timeline.origin is None:
                     reader.events(reader.rows(grid))
-    return math.inf if timeline.origin is None else float(timeline.origin), source_name(source)
+    return math.inf if timeline.origin is None else float(timeline.origin), _source_name(source)
 
 
 def sources(log: Any) -> list[Any]:
@@ -243,7 +243,7 @@ def log_paths(*logs: Any) -> list[str]:
     return [os.path.abspath(name) for name in names if name != STDIN]
 
 
-def lookalikes(paths: list[str]) -> Iterator[tuple[str, str]]:
+def _lookalikes(paths: list[str]) -> Iterator[tuple[str, str]]:
     """Pairs of files that begin with the same bytes, as a log and its compressed copy do."""
     first: dict[bytes, str] = {}
     for path in filter(os.path.isfile, paths if len(paths) > 1 else ()):
@@ -255,14 +255,14 @@ def lookalikes(paths: list[str]) -> Iterator[tuple[str, str]]:
             yield first[start[:_COMPARED]], path
 
 
-def is_stream(source: Any) -> bool:
+def _is_stream(source: Any) -> bool:
     """Whether a part of a log can be read only once."""
     if not isinstance(source, str | os.PathLike):
         return False
     return str(source) == STDIN or (os.path.exists(source) and not os.path.isfile(source))
 
 
-def source_name(source: Any) -> str:
+def _source_name(source: Any) -> str:
     """What messages call a part of a log."""
     if not isinstance(source, str | os.PathLike):
         return "the frame"
@@ -271,13 +271,13 @@ def source_name(source: Any) -> str:
 
 def grids(source: Any, options: LogOptions, size: int | None = None) -> Generator[Grid, None, None]:
     """The rows of a part of a log, from about ``size`` bytes at a time."""
-    place, score = source_name(source), partial(header_score, options=options)
+    place, score = _source_name(source), partial(header_score, options=options)
     text = partial(text_grids, place=place, options=options)
     table = TableOptions(LOG, sheet=options.sheet, encoding=options.encoding)
     return stream_table(source, place, score, table, text, size)
 
 
-def read_ahead(source: Generator[_Block, None, None]) -> Generator[_Block, None, None]:
+def _read_ahead(source: Generator[_Block, None, None]) -> Generator[_Block, None, None]:
     """The same blocks, each made on another thread while the last is in use."""
     reader = ThreadPoolExecutor(1, thread_name_prefix="reader")
     coming = reader.submit(next, source, None)

@@ -53,7 +53,7 @@ def table_policy(table: PlanTable, problem: Problem, previous: bool = False) -> 
     def describe(at: int) -> str:
         return f"{table.place}, row {rows['row'][at]}, has the caches {shown(rows['caches'][at])}"
 
-    runs = cache_runs(rows["caches"], index, caches.count, items.cache_names or (), describe)
+    runs = _cache_runs(rows["caches"], index, caches.count, items.cache_names or (), describe)
     width = len(items.cache_names or ()) or int(runs.stop.max(initial=1))
     policy: Policy = Placement.from_runs(np.full(width, 1 / width), len(names), *runs)
     if problem.kind in ("free", "few"):
@@ -146,7 +146,7 @@ def _hit_ratios(table: PlanTable, rows: pl.DataFrame, cached: Bools) -> Floats:
     return np.where(cached, hit.clip(0, 1), 0.0)
 
 
-def cache_runs(
+def _cache_runs(
     cells: pl.Series, item: Ints, count: int | None, names: Sequence[str], describe: Describe
 ) -> Runs:
     """The copies in some cells, each of an ``item``. One that is listed twice counts once."""

@@ -102,10 +102,11 @@ def _check_caches(policy: Policy, problem: Problem, place: str) -> None:
     """A plan that is to be priced must fit: to leave out copies would price another plan."""
     theirs, ours = policy.items and policy.items.cache_names, problem.items.cache_names
     count = problem.caches.count
-    if theirs and ours and set(theirs) & set(ours):
+    if theirs and ours and set(theirs) & set(ours):  # the caches go by name
         beyond = [name for name, held in zip(theirs, policy.stored(), strict=True) if held]
         beyond = [name for name in beyond if name not in ours]
     else:
+        # Where the plan's own split is priced, even a cache that holds nothing has a share.
         width = len(policy.split) if problem.kind == "few" else policy.runs.stop.max(initial=0)
         beyond = [str(width)] if count and width > count else []
     if beyond:
