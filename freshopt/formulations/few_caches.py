@@ -16,6 +16,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from freshopt.core.cost import ratio
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.policy import Policy
 from freshopt.core.validate import Floats
 from freshopt.formulations.base import Formulation
@@ -38,18 +39,19 @@ class FewCaches(Formulation):
         m.used = pyo.Var(m.K, domain=pyo.Binary)
         own.missed = pyo.Var(m.N, m.K, domain=pyo.NonNegativeReals)
         self.outer = OuterApproximation(self, caches.smallest_share)
-        top = self._order_caches() if self.presolved.reduced else [high] * len(m.K)
+        # A user's additions may tell caches or items apart, so their model keeps its symmetry.
+        break_symmetry = self.presolved.reduced
+        top = self._order_caches() if break_symmetry else [high] * len(m.K)
 
         own.whole_split = pyo.Constraint(expr=sum(m.share.values()) == 1)
         own.min_share, own.max_share = pyo.Constraint(m.K), pyo.Constraint(m.K)
         for k in m.K:
             own.min_share[k] = m.share[k] >= low * m.used[k]
             own.max_share[k] = m.share[k] <= high * m.used[k]
+
         own.mccormick = pyo.ConstraintList()
         own.miss_share, own.refreshed = pyo.Constraint(m.N), pyo.Constraint(m.N)
-        for n, must_miss in zip(
-            self.each_item(), self.presolved.form.paper_cost.must_miss, strict=True
-        ):
+        for n, must_miss in zip(self.each_item(), self.presolved.form.cost.must_miss, strict=True):
             own.miss_share[n] = m.miss[n] == sum(own.missed[n, k] for k in m.K)
             for k in m.K:
                 own.mccormick.add(own.missed[n, k] <= m.share[k])
@@ -58,12 +60,15 @@ class FewCaches(Formulation):
             if must_miss:
                 own.refreshed[n] = m.copies[n] <= len(m.K) - 1
 
-        if self.presolved.reduced:
+        if break_symmetry:
             self._empty_idle_caches()
             self._order_items()
 
     def _order_caches(self) -> list[float]:
-        """Break symmetry: the shares of caches that are alike fall. Returns a cap on each."""
+        """Break symmetry: the shares of caches that are alike fall.
+
+        Returns the most that each share can be: the j-th of some falling shares is at most 1/j.
+        """
         m, classes = self.model, self.problem.form.cache_classes
         self.own.falling_shares = pyo.ConstraintList()
         top = []
@@ -86,10 +91,9 @@ class FewCaches(Formulation):
         """Break symmetry: where items differ only in a and b, those with more a/b miss more."""
         m, form = self.model, self.presolved.form
         self.own.rising_misses = pyo.ConstraintList()
-        if not form.parts and form.paper_cost.churn.ndim == 0:
-            order = self.presolved.item[
-                np.argsort(ratio(form.paper_cost.a, form.paper_cost.b))
-            ].tolist()
+        cost = form.cost
+        if not form.parts and isinstance(cost, PaperCost) and cost.churn.ndim == 0:
+            order = self.presolved.item[np.argsort(ratio(cost.a, cost.b))].tolist()
             for first, second in itertools.pairwise(order):
                 self.check_time()
                 self.own.rising_misses.add(m.miss[first] <= m.miss[second])

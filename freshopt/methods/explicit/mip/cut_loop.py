@@ -1,4 +1,20 @@
-"""Solve a Pyomo formulation: solve, price the answer by Lemma 1, add lines, and solve again."""
+"""Solve a Pyomo formulation by outer approximation (Kelley's cutting-plane method, with integers).
+
+A formulation may hold up each convex age term by a few straight *lines*. It is then a relaxation:
+its bound is a true bound, but its best point may cost more than it says. Each round
+
+1. solves the model as it stands;
+2. prices every point that the solver finds as a policy, and adds lines where it was priced too low;
+3. polishes the solver's best point, if its shares can move or it just breaks a limit;
+4. confirms the solver's bound, unless the next round is about to pass it.
+
+The rounds end when the gap is closed or no line is new. A model that states its costs exactly has
+no lines, and as a rule needs one round.
+
+A model may also leave items out, with a *spill* variable in their place: it buys, at the least that
+they could cost, the relief that they could give to a row. A point that uses a spill is no policy.
+The loop then ends, with that point in the variables, so that its caller can add items.
+"""
 
 import math
 import time
@@ -14,18 +30,21 @@ from freshopt.solvers.milp.nonlinear import NonlinearSolve
 from freshopt.solvers.milp.program import Program, Request
 from freshopt.solvers.milp.solve import Incumbent, MilpSolve, check_solver, run_solver
 
-#: An answer that breaks a limit within the solver's tolerance is sought again with less room.
+#: A point that breaks a limit within the solver's tolerance is sought again, with every limit
+#: tightened by each of these fractions in turn.
 _MARGINS = (1e-9, 1e-7, 1e-5)
 
 
 class CutLoop:
     """One formulation on its way to a proven gap.
 
+    For a model that a user has added to, a subclass overrides ``accept`` and ``unbounded``.
+
     Args:
         strict: as for :class:`Compiled`.
     """
 
-    #: How far, relatively, an accepted answer's cost may fall below a true bound.
+    #: How far, relatively, an accepted policy's cost may fall below a true bound.
     leeway = 1e-9
 
     def __init__(
@@ -35,69 +54,91 @@ class CutLoop:
         self.compiled = Compiled(self.model, formulation.implied_integers(), strict)
         self.chosen_split = search.problem.kind in ("few", "free")
         #: The size of the objective, until there is a policy to measure it by.
-        self.guess = float(search.problem.b.sum() or search.problem.a.sum()) or 1.0
+        self._first_unit = float(search.problem.b.sum() or search.problem.a.sum()) or 1.0
         #: The bound that holds without this model.
-        self.floor = search.bound
+        self._earlier_bound = search.bound
         #: Whether the last point was a policy that keeps every constraint.
-        self.kept = False
+        self._last_allowed = False
         #: Whether lines have been added since the model was last solved.
-        self.added = False
-        #: A point that needs items which the model leaves out.
-        self.spilling: Floats | None = None
-        self._notice_crossed_bounds()
-
-    def _notice_crossed_bounds(self) -> None:
-        """Prove a model infeasible whose bounds cross. Solvers fail on it, or ignore one bound."""
-        compiled, program = self.compiled, self.compiled.program()
-        if not program.crossed:
-            return
-        self.search.prove(math.inf, "solver")
-        if not self.formulation.presolved.reduced:  # the user knows this model's names
-            variables = compress(compiled.variables, program.crossed_columns)
-            first = next(chain(variables, compress(compiled.rows, program.crossed_rows)))
-            self.search.notes.append(f"No value lies within the bounds of model.{first.name}.")
+        self._new_lines = False
+        #: A point of this round that uses a spill.
+        self._spilling: Floats | None = None
+        self._crossed = self._prove_if_crossed()
 
     @property
     def unit(self) -> float:
         """The size of the objective."""
         search = self.search
         if search.policy is None:
-            return self.guess
-        return abs(search.cost - search.extra_cost) + abs(search.extra_cost) or self.guess
+            return self._first_unit
+        return abs(search.cost - search.extra_cost) + abs(search.extra_cost) or self._first_unit
+
+    def request(self) -> Request:
+        """How to solve the model now."""
+        part = 0.9 if self.formulation.outer is None else 0.5  # the rest is for the lines
+        gap = part * self.search.target_gap
+        return Request.of(self.search, self.unit, gap, delicate=self.chosen_split)
 
     def run(self) -> None:
         """Go on until the gap is proven, time is up, or no line is left to add."""
-        search = self.search
+        search, formulation = self.search, self.formulation
         check_solver(search, integers=bool(self.compiled.program().declared.any()))
-        if search.problem.kind == "equal" and self.formulation.outer is not None:
-            self._refine_relaxation()
+        if search.problem.kind == "equal" and formulation.outer is not None:
+            self._add_lines_by_relaxations()
+
         notes: list[str] = []
         while not search.finished:
-            unit, started, self.added = self.unit, time.monotonic(), False
-            run, self.spilling = self._new_run(self.compiled.program()), None
+            unit, started = self.unit, time.monotonic()
+            self._new_lines, self._spilling = False, None
+            run = self._new_solve(self.compiled.program())
             run.search()
             if run.claim.status == "unbounded" and run.bound == -math.inf:
                 self.unbounded()
-            point = run.claim.values
-            if point is not None and not search.finished:
-                point = run.program.rounded(point)
-                self.kept = run.program.keeps_integer_rows(point) and self.use_point(point)
-                if self.formulation.spills():
+
+            if run.claim.values is not None and not search.finished:
+                point = run.program.rounded(run.claim.values)
+                self._last_allowed = run.program.keeps_integer_rows(point) and self.use_point(point)
+                if formulation.spills():
                     return
                 self._polish(point)
-            # Support is dear, and wasted on a bound that the next round will soon pass.
-            closes = run.claim.bound >= search.cost - search.target_gap * abs(search.cost)
-            if closes or not self.added or time.monotonic() - started > search.remaining / 4:
+
+            # Confirming is dear, and wasted on a bound that the next round will soon pass.
+            closes_gap = run.claim.bound >= search.cost - search.target_gap * abs(search.cost)
+            few_rounds_left = time.monotonic() - started > search.remaining / 4
+            if closes_gap or few_rounds_left or not self._new_lines:
                 run.confirm(search.cost)
             notes = run.notes
-            if self.spilling is not None and not search.finished:
-                self.compiled.load(self.spilling)
+            if self._spilling is not None and not search.finished:
+                self.compiled.load(self._spilling)
                 return
-            if not (self.added or self.unit < unit / 1.5):
+
+            # A much cheaper policy means that the model was solved to too coarse a gap.
+            if not (self._new_lines or self.unit < unit / 1.5):
                 break
-        if not (notes or search.finished) and self.formulation.outer is not None:
+
+        if not notes and not search.finished and formulation.outer is not None:
             notes = ["Some miss share is too small for a solver to follow the age term there."]
         search.notes += notes
+
+    def use_point(self, point: Floats) -> bool:
+        """Step 2: add the lines that a point calls for, and offer its policy. True if allowed."""
+        search, formulation = self.search, self.formulation
+        if self._crossed:
+            return False
+        self.compiled.load(point)
+        if formulation.spills():
+            self._spilling = point
+            return True  # it is a point of the model, which the bound must cover
+        tolerance = 0.3 * search.target_gap * self.unit
+        added = formulation.refine(tolerance, search.deadline)
+        self._last_allowed = self.accept(formulation.policy())
+        if formulation.outer is not None and not self._last_allowed and not added:
+            # A user's row that holds the cost needs finer lines than the gap does.
+            self.compiled.load(point)
+            added = formulation.refine(tolerance / 1000, search.deadline)
+        self._new_lines |= added
+        self._prove(-math.inf)  # no new bound, but the policy may contradict the old one
+        return self._last_allowed
 
     def accept(self, policy: Policy) -> bool:
         """Offer the policy that the model's variables describe. False if it is not allowed."""
@@ -106,13 +147,7 @@ class CutLoop:
     def unbounded(self) -> None:
         """Hear that the solver calls the model unbounded, which none of ours is."""
 
-    def request(self) -> Request:
-        """How to solve the model now."""
-        part = 0.9 if self.formulation.outer is None else 0.5  # the rest is for the lines
-        gap = part * self.search.target_gap
-        return Request.of(self.search, self.unit, gap, delicate=self.chosen_split)
-
-    def _new_run(self, program: Program) -> MilpSolve | NonlinearSolve:
+    def _new_solve(self, program: Program) -> MilpSolve | NonlinearSolve:
         request, cost = self.request(), self.search.cost
         if self.compiled.nonlinear:
             return NonlinearSolve(self.compiled, request, self.use_point, self._prove)
@@ -120,83 +155,97 @@ class CutLoop:
             program, request, self.use_point, cutoff=cost, attained=True, watch=self._prove
         )
 
-    def use_point(self, point: Floats) -> bool:
-        if self.search.infeasible and self.compiled.program().crossed:
-            return False
-        self.compiled.load(point)
-        if self.formulation.spills():
-            self.spilling = point
-            return True
-        tolerance = 0.3 * self.search.target_gap * self.unit
-        added = self.formulation.refine(tolerance, self.search.deadline)
-        self.kept = self.accept(self.formulation.policy())
-        if self.formulation.outer is not None and not (self.kept or added):
-            self.compiled.load(point)  # a row that holds the cost needs finer lines than the gap
-            added = self.formulation.refine(tolerance / 1000, self.search.deadline)
-        self.added |= added
-        self._prove(-math.inf)
-        return self.kept
-
     def _prove(self, bound: float) -> bool:
-        """Record a bound, and drop any that the best policy contradicts. True if finished."""
-        search = self.search
-        if max(bound, search.bound) > search.cost + self.leeway * self.unit > self.floor:
+        """Record a bound, and drop any of this model's that a policy contradicts.
+
+        Returns whether the search is finished.
+        """
+        search, earlier = self.search, self._earlier_bound
+        most = search.cost + self.leeway * self.unit
+        if max(bound, search.bound) > most and earlier < most:
             search.notes.append("A bound that a policy contradicts was dropped.")
-            search.bound = self.floor if search.bound > search.cost else search.bound
+            if search.bound > search.cost:
+                search.bound = earlier
         else:
-            search.bound = min(search.bound, max(search.cost, self.floor))
+            search.bound = min(search.bound, max(search.cost, earlier))
             search.prove(min(bound, search.cost), "solver")
         search.report()
         return search.finished
 
-    def _refine_relaxation(self) -> None:
-        """Find most of the lines with linear programs, which are far quicker."""
+    def _prove_if_crossed(self) -> bool:
+        """Prove a model infeasible whose bounds cross. Solvers fail on it, or ignore one bound."""
+        compiled, program = self.compiled, self.compiled.program()
+        if not program.crossed:
+            return False
+        self.search.prove(math.inf, "solver")
+        if not self.formulation.presolved.reduced:  # the user knows this model's names
+            variables = compress(compiled.variables, program.crossed_columns)
+            first = next(chain(variables, compress(compiled.rows, program.crossed_rows)))
+            self.search.notes.append(f"No value lies within the bounds of model.{first.name}.")
+        return True
+
+    def _add_lines_by_relaxations(self) -> None:
+        """Under an equal split, find most of the lines with LPs, which are far quicker."""
+        search = self.search
+        if self.compiled.nonlinear or not self.request().uses_highs:
+            return
 
         def use(point: Floats) -> bool:
             self.use_point(point)
-            return True
+            return True  # a point of the relaxation, whether or not it rounds to a policy
 
-        self.added = self.request().uses_highs and not self.compiled.nonlinear
-        while self.added and not (self.search.finished or self.formulation.spills()):
-            self.added, program = False, self.compiled.program().relaxed()
-            MilpSolve(
-                program, self.request(), use, cutoff=self.search.cost, watch=self._prove
-            ).search()
+        self._new_lines = True
+        while self._new_lines and not search.finished and not self.formulation.spills():
+            self._new_lines = False
+            lp = self.compiled.program().relaxed()
+            MilpSolve(lp, self.request(), use, cutoff=search.cost, watch=self._prove).search()
 
     def _polish(self, point: Floats) -> None:
-        """Where shares are variables, converge on the best for this placement; mend near misses."""
-        added = self.added
-        while self.chosen_split and self.added and not self.search.finished:
-            self.added = False
-            self._solve_again(point)
-        if not self.kept and (self.chosen_split or not added):
-            self._tighten(point if self.chosen_split else None)
-        self.added |= added
-        if not (self.kept or self.added) and self.search.problem.kind == "few":
-            self._tighten(None)
-
-    def _tighten(self, point: Floats | None) -> None:
-        if self.search.remaining == 0:
+        """Step 3."""
+        if not self.chosen_split:
+            if not self._last_allowed and not self._new_lines:  # so a new round would repeat this
+                self._search_with_margins(None)
             return
+
+        # Find the best shares for this placement, which takes only LPs.
+        had_new_lines = self._new_lines
+        while self._new_lines and not self.search.finished:
+            self._new_lines = False
+            self._search_again(point)
+        if not self._last_allowed:
+            self._search_with_margins(point)
+        self._new_lines |= had_new_lines
+        if self.search.problem.kind == "few" and not self._last_allowed and not self._new_lines:
+            self._search_with_margins(None)
+
+    def _search_with_margins(self, placement: Floats | None) -> None:
+        """Look for a point again with ever less room in the limits, until one is allowed."""
+        search = self.search
+        if search.remaining == 0:
+            return
+        # A margin also keeps a chosen split's miss shares off 0, and there the least margin need
+        # not give the best policy.
+        try_all = search.problem.kind == "few"
         try:
             for margin in _MARGINS:
-                self.formulation.own.margin = margin
-                self.compiled.read_again()
-                self._solve_again(point)
-                # A margin also keeps miss shares off 0, and there the least need not be the best.
-                if self.search.finished or (self.kept and self.search.problem.kind != "few"):
+                self._set_margin(margin)
+                self._search_again(placement)
+                if search.finished or (self._last_allowed and not try_all):
                     return
         finally:
-            self.formulation.own.margin = 0.0
-            self.compiled.read_again()
+            self._set_margin(0.0)
 
-    def _solve_again(self, point: Floats | None) -> None:
-        """Look for a point only: with the integers of ``point``, if one is given."""
+    def _set_margin(self, margin: float) -> None:
+        self.formulation.own.margin = margin
+        self.compiled.read_again()
+
+    def _search_again(self, placement: Floats | None) -> None:
+        """Look only for a point. If ``placement`` is a point, keep its integers."""
         program, request = self.compiled.program(), self.request()
         if self.compiled.nonlinear:
-            if point is None or not program.whole.any():
-                self._new_run(program).search()
-        elif point is not None:
-            Incumbent(program, request, self.use_point).try_partial(point, program.whole)
+            if placement is None or not program.whole.any():
+                self._new_solve(program).search()
+        elif placement is not None:
+            Incumbent(program, request, self.use_point).try_partial(placement, program.whole)
         elif (found := run_solver(program, request).values) is not None:
             Incumbent(program, request, self.use_point).try_rough(found)
