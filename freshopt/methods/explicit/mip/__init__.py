@@ -1,1 +1,1 @@
-"""The method ``mip``, and users' additions to its Pyomo models. It uses no closed form."""
+"""The method ``mip``: the Pyomo models of a problem, solved. It uses no closed form."""
