@@ -10,10 +10,7 @@ import polars as pl
 from harness import command_seconds, report, timed
 
 import freshopt as fo
-from freshopt.simulation.rivals.rival import Rival
-from freshopt.simulation.rivals.room import fair_room
-from freshopt.simulation.rivals.system import Copies, LruCaches
-from freshopt.simulation.system import Events
+from freshopt.simulation.system import Copies, Events, LruCaches, Scheme
 
 READS = 4_000_000
 
@@ -46,12 +43,12 @@ def plain_lru(item: np.ndarray, time: np.ndarray, capacity: int, ttl: float) -> 
 def lru_alone(items: fo.Items, log: pl.DataFrame, capacity: int = 500, ttl: float = 600.0) -> None:
     reads = log.filter(op="get")
     item, time = reads["key"].to_numpy() - 1, reads["time"].to_numpy()
-    room = fair_room(fo.solve(fo.Problem(items, caches=fo.Caches([1], capacity=capacity))))
 
     def compiled() -> int:
-        found, _ = LruCaches(room).request(item, np.zeros_like(item), items.size)
+        cache = LruCaches(np.array([np.inf]), np.array([float(capacity)]))
+        found, _ = cache.request(item, np.zeros_like(item), items.size)
         events = Events(item, time, np.zeros(READS), np.ones(READS, bool))
-        copies = Copies(Rival("lru", ttl=ttl), np.arange(len(items)))
+        copies = Copies(Scheme("lru", ttl=ttl), np.arange(len(items)))
         return int(copies.serve(events, found).fetches.sum())
 
     expected, plain = timed(plain_lru, item, time, capacity, ttl)

@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     from freshopt.io.solution_file import write_solution as write_solution
     from freshopt.own_models.export import export as export
     from freshopt.own_models.formulate import formulate as formulate
-    from freshopt.simulation import simulate as simulate
     from freshopt.simulation.compare import compare as compare
+    from freshopt.simulation.simulate import simulate as simulate
     from freshopt.solving.solve import solve as solve
     from freshopt.studies.plots import plot_comparison as plot_comparison
     from freshopt.studies.plots import plot_policy as plot_policy
@@ -61,7 +61,7 @@ _HOMES = {
     "formulate": "own_models.formulate",
     "verify": "checks.verify",
     "check": "checker.claims",
-    "simulate": "simulation",
+    "simulate": "simulation.simulate",
     "compare": "simulation.compare",
     "audit": "checks.audit",
     "hunt": "checks.hunt",

@@ -37,7 +37,7 @@ def command(
     **log: Any,
 ) -> None:
     """Run a policy event by event, and compare its cost with Lemma 1's."""
-    from freshopt.simulation import simulate
+    from freshopt.simulation.simulate import simulate
 
     with status_line("simulating") as update:
         report = simulate(

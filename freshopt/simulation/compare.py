@@ -1,4 +1,10 @@
-"""``compare``: a problem's optimum beside the policies that people really run."""
+"""``compare``: a problem's optimum beside the policies that people really run.
+
+1. Solve the problem, and work out the room that is fair to its rivals.
+2. Tune each rival to that room, and price it by formula.
+3. Measure LRU, which has no formula, on random events. On request, measure the others too.
+4. If there is a log, replay it through every policy, and report those costs instead.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,22 +17,17 @@ from freshopt.core.errors import InputError
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
 from freshopt.io.text import LogSource
-from freshopt.simulation import checked_requests, opened
-from freshopt.simulation.comparison import Comparison
-from freshopt.simulation.estimate import measure
-from freshopt.simulation.prediction import predict, unlike_traffic
-from freshopt.simulation.rivals import holdings
-from freshopt.simulation.rivals.che import Che
-from freshopt.simulation.rivals.lru import PILOT, Observer, tuned_lru
-from freshopt.simulation.rivals.outcome import Outcome
-from freshopt.simulation.rivals.planning import Planner
-from freshopt.simulation.rivals.rival import Rival
-from freshopt.simulation.rivals.room import Room, fair_room
-from freshopt.simulation.rivals.runs import RivalTraffic
+from freshopt.simulation.comparison import Comparison, Outcome
+from freshopt.simulation.lru import Observer, RivalTraffic
+from freshopt.simulation.planning import PILOT, Planner, tuned_lru
+from freshopt.simulation.poisson import Figure, measure
+from freshopt.simulation.room import Holding, Room, broken, charges, fair_room
+from freshopt.simulation.simulate import checked_requests, opened, predict, unlike_traffic
+from freshopt.simulation.system import Scheme
 from freshopt.solving.solve import solve
 
 if TYPE_CHECKING:
-    from freshopt.simulation.log_events import Trace
+    from freshopt.simulation.trace import Trace
 
 #: Enough to give LRU's cost to about 0.2%, in a second or two.
 DEFAULT_REQUESTS = 2_000_000
@@ -70,22 +71,25 @@ def compare(
         log, count = opened(trace, requests, period, options, progress), PILOT
     solution = _solved(problem, {"gap": gap, "time_limit": time_limit})
     problem, room = solution.problem, fair_room(solution)
+
     planner = Planner(problem, room)
-    fixed = list(planner.rivals())
-    rows = [_optimum(solution), *(_by_formula(problem, room, planner, rival) for rival in fixed)]
-    traffic = RivalTraffic(problem, room, Che(problem.items, room), seed)
+    planned = list(planner.rivals())
+    optimum = _optimum(solution)
+    rows = [_by_formula(problem, room, planner, rival) for rival in planned]
+
+    traffic = RivalTraffic(problem, room, seed)
     lru, observer = tuned_lru(traffic, planner.best_ttl), Observer(traffic)
-    *others, (figures, origin_rate) = traffic.measure(
-        [*fixed, lru] if simulate else [lru], count, observer, None if log else progress
-    )
-    rows.append(observer.outcome(lru, figures, origin_rate))
+    run = [*planned, lru] if simulate else [lru]
+    *others, last = traffic.measure(run, count, observer, None if log else progress)
     if simulate:
-        rows[1:-1] = (r.measured("simulation", *m) for r, m in zip(rows[1:-1], others, strict=True))
-        if solution.policy is not None:
-            figures = measure(problem, solution.policy, count, seed, None).figures
-            rows[0] = rows[0].measured("simulation", figures)
-    report = Comparison(tuple(rows), solution, room, fixed[1], count, seed, observer.notes(lru))
-    return report if log is None else _replayed(report, [*fixed, lru], log)
+        rows = [r.measured("simulation", m.figures) for r, m in zip(rows, others, strict=True)]
+    if simulate and solution.policy is not None:
+        figures = measure(problem, solution.policy, count, seed, None).figures
+        optimum = replace(optimum.measured("simulation", figures), origin_rate=optimum.origin_rate)
+    rows = [optimum, *rows, _lru_row(traffic, observer, lru, last.figures)]
+
+    report = Comparison(tuple(rows), solution, room, planned[1], count, seed, observer.notes(lru))
+    return report if log is None else _replayed(report, [*planned, lru], log)
 
 
 def _solved(problem: Problem | Solution, settings: dict[str, Any]) -> Solution:
@@ -115,24 +119,42 @@ def _optimum(solution: Solution) -> Outcome:
     )
 
 
-def _by_formula(problem: Problem, room: Room, planner: Planner, rival: Rival) -> Outcome:
+def _by_formula(problem: Problem, room: Room, planner: Planner, rival: Scheme) -> Outcome:
     kept, items = np.asarray(rival.kept), problem.items
-    held = [holdings.Holding(room.caches, lambda some: kept[some] * 1.0)] if kept.any() else []
+    held = [Holding(room.caches, lambda some: kept[some] * 1.0)] if kept.any() else []
     served, tally = planner.priced(rival)
     planned = Outcome(
         rival.name,
         occupancy=int(np.count_nonzero(kept)) * len(room.caches),
         storage=float(items.size[kept].sum()) * len(room.caches),
         ttl=float(rival.ttl) if rival.name == "one-ttl" and held else None,
-        extra_cost=holdings.charges(problem, held),
-        broken=tuple(holdings.broken(problem, held, served)),
+        extra_cost=charges(problem, held),
+        broken=tuple(broken(problem, held, served)),
     )
-    origin_rate = float(items.request_rate @ served.fetches)
-    return planned.measured("formula", tally.figures(1.0), origin_rate)
+    return planned.measured("formula", tally.figures(1.0))
 
 
-def _replayed(report: Comparison, rivals: list[Rival], trace: "Trace") -> Comparison:
-    from freshopt.simulation.rivals.replay import RivalReplay
+def _lru_row(
+    traffic: RivalTraffic, observer: Observer, lru: Scheme, figures: dict[str, Figure]
+) -> Outcome:
+    problem, held, ttl = traffic.problem, traffic.che.holdings, float(lru.ttl)
+    if observer.too_short(lru):
+        figures = figures | {"cost": (figures["cost"][0], (0.0, np.inf))}
+    copies, stored = observer.contents()
+    served = observer.service(ttl, figures["origin_rate"][0])
+    planned = Outcome(
+        lru.name,
+        occupancy=copies,
+        storage=stored,
+        ttl=ttl,
+        extra_cost=charges(problem, held),
+        broken=tuple(broken(problem, held, served)),
+    )
+    return planned.measured("simulation", figures)
+
+
+def _replayed(report: Comparison, rivals: list[Scheme], trace: "Trace") -> Comparison:
+    from freshopt.simulation.replay import RivalReplay
 
     solution, room = report.solution, report.room
     problem, policy = solution.problem, solution.policy
@@ -145,15 +167,15 @@ def _replayed(report: Comparison, rivals: list[Rival], trace: "Trace") -> Compar
     reads, duration = trace.log.total("reads"), trace.duration
     first, *rows = report.rows
     rows = [
-        row.measured("replay", tally.figures(duration), fetches / duration)
-        for row, tally, fetches in zip(rows, replay.tallies, replay.fetches, strict=True)
+        row.measured("replay", tally.figures(duration))
+        for row, tally in zip(rows, replay.tallies, strict=True)
     ]
     held = replay.lru.item
     rows[-1] = replace(rows[-1], occupancy=len(held), storage=float(replay.size[held].sum()))
     first = replace(first, basis="replay")
     if replay.optimum:
         tally = replay.optimum.finish(reads)[0]
-        first = first.measured("replay", tally.figures(duration), (reads - tally.hits) / duration)
+        first = first.measured("replay", tally.figures(duration))
     notes = tuple(_log_notes(report, trace, replay.unknown_reads))
     return replace(report, rows=(first, *rows), requests=reads, notes=notes)
 

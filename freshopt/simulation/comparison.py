@@ -1,22 +1,35 @@
-"""What ``compare`` found: a row for each policy."""
+"""What ``compare`` found: a row for each policy, and the table and the verdict that they make."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal
 
 import numpy as np
 
+from freshopt.core.ageing import ageing_of
 from freshopt.core.display import Block, Report, Table, figure, finite
 from freshopt.core.errors import suggestion
 from freshopt.core.evaluate import Violation
 from freshopt.core.solution import Solution
 from freshopt.core.validate import Floats
 from freshopt.io.atomic import PathLike
-from freshopt.simulation.rivals.outcome import Outcome
-from freshopt.simulation.rivals.rival import Rival
-from freshopt.simulation.rivals.room import Room
+from freshopt.simulation.formulae import Demand, Formulae
+from freshopt.simulation.poisson import Figure
+from freshopt.simulation.room import Room
+from freshopt.simulation.system import Scheme
 
+Basis = Literal["formula", "simulation", "replay"]
+
+_ASSUMES = {
+    "freshopt": "As in the paper, a copy is refreshed only by a miss at another cache.",
+    "no-cache": "Every request is fetched.",
+    "ttl": "Each item has its own best timer; the first request after it expires refetches.",
+    "one-ttl": "All items share one timer.",
+    "push": "The origin must help: it sends every j-th update, at the cost of a fetch.",
+    "invalidate": "The origin must help: it announces every update, and that is taken to be free.",
+    "lru": "Each cache admits every miss and evicts for itself; all items share one timer.",
+}
 #: The broken limits that are spelt out for each policy.
 _MOST_BROKEN = 4
 _ROOM = {
@@ -24,6 +37,64 @@ _ROOM = {
     "optimum": "No rival stores more than the optimum does",
     "unlimited": "With no optimum to go by, the rivals store all that they want",
 }
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One policy's figures. They are None for an optimum that does not exist.
+
+    Attributes:
+        basis: where the costs come from.
+        cost: ``fetch_cost`` + ``age_cost`` + ``extra_cost``, the charges; all per unit time.
+        interval: the 95% interval of a simulated cost.
+        mean_age: the versions by which the average hit is behind.
+        origin_rate: transfers from the origin per unit time, pushes among them.
+        occupancy, storage: the copies stored, and their total size.
+        ttl: the timer that all items share, if they do.
+        broken: the limits and rules that it does not keep.
+    """
+
+    policy: str
+    basis: Basis = "formula"
+    cost: float | None = None
+    interval: tuple[float, float] | None = None
+    fetch_cost: float | None = None
+    age_cost: float | None = None
+    extra_cost: float = 0.0
+    hit_ratio: float | None = None
+    mean_age: float | None = None
+    origin_rate: float | None = None
+    occupancy: int | None = None
+    storage: float | None = None
+    ttl: float | None = None
+    broken: tuple[Violation, ...] = ()
+
+    @property
+    def assumes(self) -> str:
+        """What the policy does and needs, in a line."""
+        return _ASSUMES[self.policy]
+
+    def measured(self, basis: Basis, figures: Mapping[str, float | Figure]) -> "Outcome":
+        """The outcome with the figures of a formula or a run, and the charges added to the cost."""
+        values: dict[str, Any] = {
+            name: x[0] if isinstance(x, tuple) else x for name, x in figures.items()
+        }
+        values["cost"] += self.extra_cost
+        interval = None
+        if isinstance(cost := figures["cost"], tuple):
+            low, high = cost[1]
+            interval = low + self.extra_cost, high + self.extra_cost
+        return replace(self, **values, basis=basis, interval=interval)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as JSON."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {key: finite(x) if isinstance(x, float) else x for key, x in values.items()} | {
+            "interval": self.interval and [finite(end) for end in self.interval],
+            "broken": list(dict.fromkeys(found.limit for found in self.broken)),
+            "violations": list(map(str, self.broken)),
+            "assumes": self.assumes,
+        }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +110,7 @@ class Comparison(Report):
     rows: tuple[Outcome, ...]
     solution: Solution
     room: Room
-    _timers: Rival
+    _timers: Scheme
     requests: int
     seed: int
     notes: tuple[str, ...] = ()
@@ -68,9 +139,18 @@ class Comparison(Report):
 
     def write_plan(self, path: PathLike) -> None:
         """Save the TTL, the hit ratio and the mean age of each item that ``ttl`` keeps."""
-        from freshopt.simulation.rivals.plan import write_timers
+        import polars as pl
 
-        write_timers(self.solution.problem, self._timers, path)
+        from freshopt.io.plans.writer import text_series
+        from freshopt.io.tables.output import write_table
+
+        problem, kept = self.solution.problem, np.flatnonzero(np.asarray(self._timers.kept))
+        names, ttl = problem.items.names, self.ttl[kept]
+        formulae = Formulae(ageing_of(problem.ageing))
+        served, _ = formulae.service(Scheme("ttl", ttl=ttl), Demand.of(problem).take(kept))
+        item = pl.Series(kept + 1) if names is None else text_series([names[n] for n in kept])
+        columns = {"ttl": ttl, "hit_ratio": served.hit_ratio, "mean_age": served.mean_age}
+        write_table(pl.DataFrame({"item": item.cast(pl.String), **columns}), path)
 
     def to_list(self) -> list[dict[str, Any]]:
         """What ``compare --json`` prints. The optimum's row has its proof, and the notes."""
@@ -116,7 +196,7 @@ class Comparison(Report):
             return "None of these policies keeps every limit."
         best = min(allowed, key=_at_most)
         where = "On this log the" if best.basis == "replay" else "The"
-        among = " that keeps every limit" * (len(allowed) < len(self))
+        among = " that keeps every limit" if len(allowed) < len(self) else ""
         said = f"{where} cheapest{among} is {best.policy}."
         if best is self.rows[0] or self.rows[0].cost is None:
             return said
@@ -149,7 +229,7 @@ class Comparison(Report):
 def _at_most(row: Outcome) -> float:
     """A cost to rank by, so that neither luck nor rounding puts a rival first."""
     cost = row.interval[1] if row.interval else row.cost or 0.0
-    return cost * (1 - 1e-9 * (row.policy == "freshopt"))
+    return cost * (1 - 1e-9) if row.policy == "freshopt" else cost
 
 
 def _details(row: Outcome) -> Iterator[tuple[str, str]]:

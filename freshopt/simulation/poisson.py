@@ -1,16 +1,24 @@
-"""Poisson requests and updates, in independent runs that each start in the steady state.
+"""Measure a policy on Poisson requests and updates, with confidence intervals.
 
-Updates are drawn when they come to matter. At each request, the item's version rises by a
+**Intervals.** The requests are shared among independent runs (the method of independent
+replications). Batches of one long run would not do, as they stay correlated for as long as the
+slowest copy waits for a refresh.
+
+**The start.** Each run begins in a system that has been going for ever, so it is unbiased however
+short it is, and no warm-up is thrown away. An item's misses are its requests thinned by routing.
+So the last one before the start lies an exponential time back, and the item has been updated ever
+since. An item that cannot miss is infinitely old. If that would cost infinitely much there is no
+steady state, and it starts fresh.
+
+**Updates** are drawn only when they come to matter. At each request, the item's version rises by a
 Poisson count for the time since its previous request. That is the Poisson process exactly, and it
 takes no longer when updates outnumber requests by thousands.
 
-There is no start-up transient to discard. A run begins in a system that has been going for ever:
-misses of an item are its requests thinned by routing, so the last one before the start lies an
-exponential time back, and the item has been updated ever since. An item that cannot miss is
-infinitely old. If that would cost infinitely much there is no steady state, and it starts fresh.
+Time is counted in *ticks*: a tick is the mean time between two requests.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,23 +27,109 @@ from freshopt.core.errors import InputError
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.validate import Floats, Ints, shown
-from freshopt.simulation.routing import cumulative_shares
-from freshopt.simulation.system import CHUNK, System, Tally, by_item, firsts
+from freshopt.simulation.system import (
+    CHUNK,
+    Events,
+    System,
+    Tally,
+    by_item,
+    cumulative_shares,
+    firsts,
+)
 
+#: Enough for Student's t to hold when a run's cost is as skewed as an exponential.
+RUNS = 64
 #: The most updates between two requests, so that ages fit in 64 bits.
 _MOST_UPDATES = 1e17
 
+#: A value and its 95% interval.
+Figure = tuple[float, tuple[float, float]]
+#: Called now and then with the number of events so far.
+Progress = Callable[[int], None]
+#: Makes a new run of so many requests. It yields it in parts: the ticks that a part took, and the
+#: totals of each policy that served it.
+Runner = Callable[[int], Iterable[tuple[float, Sequence[Tally]]]]
+
+
+class Measured(NamedTuple):
+    """What some requests showed, and the time that they took."""
+
+    figures: dict[str, Figure]
+    requests: int
+    duration: float
+
+
+def measure(
+    problem: Problem, policy: Policy, requests: int, seed: int, progress: Progress | None
+) -> Measured:
+    """Run a policy on so many random requests."""
+    traffic = Traffic(problem, policy, np.random.default_rng(seed))
+    return replicate(traffic.run, 1, requests, RUNS, traffic.arrivals.total_rate, progress)[0]
+
+
+def replicate(
+    runner: Runner, policies: int, requests: int, runs: int, rate: float, progress: Progress | None
+) -> list[Measured]:
+    """Share the requests among the runs, and estimate each policy's figures from their totals."""
+    if rate == 0:
+        nothing = dict.fromkeys(Tally().figures(1.0), (0.0, (0.0, 0.0)))
+        return [Measured(nothing, 0, 0.0)] * policies
+    runs, done = min(runs, requests), 0
+    ticks, totals = np.zeros(runs), np.zeros((policies, runs, len(Tally._fields)))
+    for run in range(runs):
+        for elapsed, tallies in runner((requests + run) // runs):
+            ticks[run] += elapsed
+            totals[:, run] += tallies
+            done += int(tallies[0].requests)
+            if progress:
+                progress(done)
+    duration = float(ticks.sum()) / rate
+    return [Measured(_estimated(each, ticks, rate), done, duration) for each in totals]
+
+
+def _estimated(totals: Floats, ticks: Floats, rate: float) -> dict[str, Figure]:
+    """Each figure, from a row of a :class:`Tally` for each run and the ticks that each took."""
+    asked, hits, age, fetch_cost, age_cost, fetches = totals.T
+    return {
+        "cost": _quotient(rate * (fetch_cost + age_cost), ticks),
+        "fetch_cost": _quotient(rate * fetch_cost, ticks),
+        "age_cost": _quotient(rate * age_cost, ticks),
+        "hit_ratio": _quotient(hits, asked, most=1.0),
+        "mean_age": _quotient(age, hits),
+        "origin_rate": _quotient(rate * fetches, ticks),
+    }
+
+
+def _quotient(top: Floats, bottom: Floats, most: float = np.inf) -> Figure:
+    """Σ top / Σ bottom over the runs (a ratio estimator), with the delta method's interval."""
+    from scipy.special import stdtrit
+
+    if not top.any():
+        return 0.0, (0.0, 0.0)
+    value = float(top.sum() / bottom.sum())
+    if value == np.inf:
+        return value, (value, value)
+    spread = np.std(top / top.mean() - bottom / bottom.mean(), ddof=1)
+    margin = value * float(stdtrit(len(top) - 1, 0.975) * spread / np.sqrt(len(top)))
+    return value, (max(value - margin, 0.0), min(value + margin, most))
+
 
 class Arrivals:
-    """Draws requests and updates. Its clock ticks once for each request, on average."""
+    """Draws requests and updates."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._items, self._rng = problem.items, rng
-        self.total_rate = float(problem.items.request_rate.sum())
-        self._popularity = cumulative_shares(problem.items.request_rate + (not self.total_rate))
+        rates = problem.items.request_rate
+        self.total_rate = float(rates.sum())
+        self._popularity = cumulative_shares(rates if self.total_rate else np.ones(len(rates)))
 
     def requests(self, count: int, now: float) -> tuple[Ints, Ints, Floats]:
-        """Requests sorted by item, with their places in time; and the ticks, up to the next one."""
+        """Draw the next requests, of which the first comes at ``now``.
+
+        Returns:
+            Their items, sorted; each one's position in the order of time; and the tick of each
+            position, followed by that of the request after them all.
+        """
         # A run opens on a request, so that the first sees what any other would.
         clock = now + np.append(0, np.cumsum(self._rng.standard_exponential(count)))
         # Items are drawn in order, which is quicker to look up, and then dealt out over time.
@@ -56,35 +150,39 @@ class Arrivals:
 
 
 class Traffic:
-    """Random traffic through a policy."""
+    """Random traffic through a policy, in chunks, so that memory does not grow with a run."""
 
     def __init__(self, problem: Problem, policy: Policy, rng: np.random.Generator) -> None:
         self._items, self._policy, self._rng = problem.items, policy, rng
-        self._arrivals = Arrivals(problem, rng)
+        self.arrivals = Arrivals(problem, rng)
         self._system = System(problem, policy, rng)
-        self._cached, self._endless = policy.copies > 0, None
+        self._endless = np.zeros(0, np.int64)  # the items that start infinitely old
         if ageing_of(problem.ageing).bounded:
-            self._endless = (policy.miss_ratio == 0) & (problem.items.update_rate > 0)
+            never_missed = policy.miss_ratio == 0
+            self._endless = np.flatnonzero(never_missed & (problem.items.update_rate > 0))
 
-    def run(self, requests: int) -> Iterator[tuple[float, Tally]]:
+    def run(self, requests: int) -> Iterator[tuple[float, list[Tally]]]:
         """A new run, chunk by chunk: the ticks that each chunk took, and its totals."""
-        self._system.restart(self._endless)
-        asked_at = np.full(len(self._items), np.nan)
+        behind = self._system.copies.behind
+        behind[:], behind[self._endless] = 0, np.inf
+        asked_at = np.full(len(self._items), np.nan)  # each item's latest request in this run
         now = 0.0
         for done in range(0, requests, CHUNK):
             count = min(CHUNK, requests - done)
-            item, position, clock = self._arrivals.requests(count, now)
-            updates = self._updates(item, clock[position], asked_at)
-            yield clock[-1] - now, self._system.serve(item, updates, np.ones(count, bool))
+            item, position, clock = self.arrivals.requests(count, now)
+            time = clock[position]
+            events = Events(item, time, self._updates(item, time, asked_at), np.ones(count, bool))
+            yield clock[-1] - now, [self._system.serve(events)]
             now = clock[-1]
 
     def _updates(self, item: Ints, time: Floats, asked_at: Floats) -> Ints:
-        """How often each request's item has changed since the time in ``asked_at``, moving it on.
+        """How often each request's item has changed since its previous request.
 
-        Items that no cache holds have no copy to go stale, and are passed over.
+        For an item's first request in the run, that is since its last miss before the run. Items
+        that no cache holds have no copy to go stale, and are passed over. ``asked_at`` is moved on.
         """
         updates = np.zeros(len(item), np.int64)
-        tracked = self._cached[item]
+        tracked = self._system.copies.kept[item]
         item, time = item[tracked], time[tracked]
         first = firsts(item)
         since = np.where(first, asked_at[item], np.roll(time, 1))
@@ -92,12 +190,12 @@ class Traffic:
         since[new] = -self._last_miss(item[new])
         last = np.roll(first, -1)
         asked_at[item[last]] = time[last]
-        updates[tracked] = self._arrivals.updates(item, time - since)
+        updates[tracked] = self.arrivals.updates(item, time - since)
         return updates
 
     def _last_miss(self, item: Ints) -> Floats:
         """How long before the run each item last missed; 0 for one that cannot miss."""
-        popularity = self._items.request_rate[item] / self._arrivals.total_rate
+        popularity = self._items.request_rate[item] / self.arrivals.total_rate
         rate = popularity * self._policy.miss_ratio[item]
         wait = self._rng.standard_exponential(len(item))
         return np.divide(wait, rate, out=np.zeros(len(item)), where=rate > 1e-300)

@@ -1,10 +1,10 @@
-"""Run a log's reads and writes through a policy.
+"""Run a log's reads and writes through policies (trace-driven simulation).
 
-Unless the log says which cache a request reached, each is routed at random, by share. Every copy
-is fresh when the log starts.
+Unless the log says which cache a request reached, each is routed at random, by share. Every policy
+starts with fresh copies and new timers, and LRU with the most requested items that fit.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 import numpy as np
@@ -12,12 +12,30 @@ import polars as pl
 
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
-from freshopt.simulation.log_events import events_of
-from freshopt.simulation.system import CHUNK, System, Tally, by_item, unit_costs
+from freshopt.core.solution import Solution
+from freshopt.core.validate import Bools, Floats, Ints
+from freshopt.simulation.room import Room
+from freshopt.simulation.system import (
+    CHUNK,
+    Copies,
+    Events,
+    LruCaches,
+    Meter,
+    Router,
+    Scheme,
+    System,
+    Tally,
+    by_item,
+    unit_costs,
+)
+from freshopt.simulation.trace import Trace, events_of
+
+#: The most copies with which LRU starts: about a gigabyte while they are put in order.
+_MOST_PRELOADED = 20_000_000
 
 
 class PolicyReplay:
-    """Serves rows in time order. A key that is not an item is fetched, at the problem's cost."""
+    """A log through one policy. A key that is not an item is fetched, at the problem's cost."""
 
     def __init__(self, problem: Problem, policy: Policy, seed: int) -> None:
         self._problem, self._fetch_cost = problem, unit_costs(problem)[0]
@@ -37,18 +55,133 @@ class PolicyReplay:
         return self
 
     def finish(self, reads: int) -> tuple[Tally, float, int]:
-        """The totals of a log of so many reads, their cost uncached, and those of other keys."""
+        """End a log that had so many reads.
+
+        Returns:
+            Its totals, what it would cost uncached, and its reads of keys that are not items.
+        """
         if self._waiting is not None:
             self._serve(self._waiting)
         strangers = reads - int(self._tally.requests)
         fetched = strangers * self._problem.fetch_cost
-        tally = self._tally.plus(Tally(requests=strangers, fetch_cost=fetched))
+        tally = self._tally.plus(Tally(strangers, fetch_cost=fetched, fetches=strangers))
         return tally, self._uncached + fetched, strangers
 
     def _serve(self, rows: pl.DataFrame) -> None:
         for events in events_of(rows, CHUNK):
             self._uncached += float(self._fetch_cost[events.item[events.asked]].sum())
-            item, at = by_item(events.item, np.arange(len(events.item)))
-            cache = None if events.cache is None else events.cache[at]
-            served = self._system.serve(item, events.updates[at], events.asked[at], cache)
-            self._tally = self._tally.plus(served)
+            _, order = by_item(events.item, np.arange(len(events.item)))
+            self._tally = self._tally.plus(self._system.serve(events.take(order)))
+
+
+class RivalReplay:
+    """One pass over a log through the optimum and every rival.
+
+    Attributes:
+        tallies: each rival's totals.
+        size: of each item, and then of each other key.
+        unknown_reads: those of keys that are not items.
+    """
+
+    def __init__(
+        self, solution: Solution, room: Room, rivals: list[Scheme], trace: Trace, seed: int
+    ) -> None:
+        self._problem = problem = solution.problem
+        self._room, self._rivals, self._trace = room, rivals, trace
+        # A stream of its own, as a made-up log may have drawn its keys from the seed's.
+        self._rng = np.random.default_rng([seed, 1])
+        shares = problem.items.shares  # its last row is for the keys that are not items
+        self._router = Router(
+            room.split, None if shares is None else np.vstack([shares, room.split])
+        )
+        self._meter, self._start, self._reads = Meter(problem), np.nan, 0
+        self._copies = [Copies(rival, np.arange(len(problem.items))) for rival in rivals]
+        policy = solution.policy
+        self.optimum = None if policy is None else PolicyReplay(problem, policy, seed)
+        self.tallies = [Tally()] * len(rivals)
+        self.size, self.lru = problem.items.size, LruCaches(room.cache_size, room.cache_places)
+        self.unknown_reads = 0
+        self._preload()
+
+    def serve(self, batches: Iterable[pl.DataFrame]) -> Self:
+        """Serve all the rows."""
+        for rows in self._gathered(batches):
+            if self.optimum:
+                self.optimum.serve([rows])
+            self._meet_strangers()
+            for events in events_of(rows, self._chunk):
+                self._serve(events._replace(time=self._clock(events)))
+        return self
+
+    @property
+    def _chunk(self) -> int:
+        # Each call goes over all that LRU holds, and each new key lengthens every array.
+        return max(CHUNK, len(self.lru.item), len(self.size) // 4)
+
+    def _gathered(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        waiting: list[pl.DataFrame] = []
+        for rows in batches:
+            waiting.append(rows)
+            if sum(map(len, waiting)) >= self._chunk:
+                yield pl.concat(waiting)
+                waiting = []
+        if waiting:
+            yield pl.concat(waiting)
+
+    def _preload(self) -> None:
+        """Ask each LRU cache for its most requested items, the most requested last."""
+        items, caches = self._problem.items, self._room.caches
+        most = int(min(self._room.cache_places.max(), _MOST_PRELOADED // len(caches)))
+
+        def ranked(rate: Floats) -> Ints:
+            return np.argsort(-rate, kind="stable")[: min(most, np.count_nonzero(rate))][::-1]
+
+        if items.cache_rates is None:
+            wanted = [ranked(items.request_rate)] * len(caches)
+        else:
+            wanted = [ranked(items.cache_rates[:, k]) for k in caches]
+        cache = np.repeat(caches, list(map(len, wanted)))
+        self.lru.request(np.concatenate(wanted), cache, self.size)
+
+    def _meet_strangers(self) -> None:
+        """Make room for new keys that are not items. They have the problem's costs.
+
+        If all items have one size, so do they. Otherwise they have the log's, or the items' mean.
+        """
+        problem, meter = self._problem, self._meter
+        size = np.array(self._trace.stranger_sizes[len(self.size) - len(problem.items) :])
+        if not len(size):
+            return
+        if self._room.item_size is not None:
+            size[:] = self._room.item_size
+        self.size = np.append(self.size, np.nan_to_num(size, nan=problem.items.size.mean()))
+        meter.fetch_cost = np.append(meter.fetch_cost, np.full(len(size), problem.fetch_cost))
+        meter.age_cost = np.append(meter.age_cost, np.full(len(size), problem.age_cost))
+        for copies in self._copies:
+            copies.extend(len(self.size))
+
+    def _clock(self, events: Events) -> Floats:
+        """Times from the start. In a log with none, reads come evenly at the problem's rate."""
+        if self._trace.timed:
+            self._start = np.fmin(self._start, events.time[0])
+            return events.time - self._start
+        reads = self._reads + np.cumsum(events.asked)
+        self._reads = int(reads[-1])
+        return reads / (self._problem.items.request_rate.sum() or 1.0)
+
+    def _serve(self, events: Events) -> None:
+        reached, found = self._route(events)
+        self.unknown_reads += int(events.asked[events.item >= len(self._problem.items)].sum())
+        for index, (rival, copies) in enumerate(zip(self._rivals, self._copies, strict=True)):
+            served = copies.serve(events, found if rival.kept is None else reached)
+            self.tallies[index] = self.tallies[index].plus(self._meter.tally(served))
+
+    def _route(self, events: Events) -> tuple[Bools, Bools]:
+        """Which requests reach a cache that the rivals use, and which find their item under LRU."""
+        problem, cache = self._problem, events.cache
+        if cache is None or problem.kind in ("free", "few"):
+            cache = self._router.caches(np.minimum(events.item, len(problem.items)), self._rng)
+        reached = events.asked & (cache >= 0) & (self._room.split[cache] > 0)
+        found = np.zeros(len(reached), bool)
+        found[reached] = self.lru.request(events.item[reached], cache[reached], self.size)[0]
+        return reached, found

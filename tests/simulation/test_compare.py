@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from support import random_items, random_split
 
 import freshopt as fo
-from freshopt.simulation.rivals import lru
+from freshopt.simulation import planning
 
 POLICIES = ["freshopt", "no-cache", "ttl", "one-ttl", "push", "invalidate", "lru"]
 ITEMS = fo.Items.zipf(40, 1.0, 5.0, 0.05)
@@ -18,7 +18,7 @@ SMALL = ("--set", "items.count=40", "--requests", 2000)
 
 @pytest.fixture(autouse=True)
 def short_pilot(monkeypatch):
-    monkeypatch.setattr(lru, "PILOT", 20_000)
+    monkeypatch.setattr(planning, "PILOT", 20_000)
 
 
 def compare(items=ITEMS, **problem):

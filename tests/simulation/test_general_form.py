@@ -9,7 +9,7 @@ import pytest
 
 import freshopt as fo
 from freshopt.core.ageing import Ageing
-from freshopt.simulation.routing import Router
+from freshopt.simulation.system import Router
 
 
 def _named(value):

@@ -7,10 +7,10 @@ import pytest
 from traffic import unsolved
 
 import freshopt as fo
-from freshopt.simulation.rivals import replay, runs
-from freshopt.simulation.rivals.che import Che
-from freshopt.simulation.rivals.rival import Rival
-from freshopt.simulation.rivals.room import fair_room
+from freshopt.simulation import replay
+from freshopt.simulation.lru import RivalTraffic, Run
+from freshopt.simulation.room import fair_room
+from freshopt.simulation.system import Scheme
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -65,15 +65,15 @@ def test_lru_runs_far_shorter_than_the_caches_memory_cost_what_long_ones_do(coun
     problem = fo.Problem(
         fo.Items.zipf(5000, 0.8, 5.0, 0.01), caches=fo.Caches("equal", count, capacity)
     )
-    room, lru = fair_room(unsolved(problem)), Rival("lru", ttl=3000.0)
-    traffic = runs.RivalTraffic(problem, room, Che(problem.items, room), 0)
+    room, lru = fair_room(unsolved(problem)), Scheme("lru", ttl=3000.0)
+    traffic = RivalTraffic(problem, room, 0)
     assert (traffic.rests_on_start(16 * 1000), traffic.rests_on_start(16 * 300_000)) == (
         True,
         False,
     )
 
     def cost(requests):
-        tally = runs.Run(traffic, requests).through(lru).tally(traffic.meter, requests)
+        tally = traffic.meter.tally(Run(traffic, requests).through(lru))
         return tally.figures(requests)["cost"]
 
     assert np.mean([cost(1000) for _ in range(150)]) == pytest.approx(cost(300_000), rel=0.02)

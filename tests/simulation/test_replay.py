@@ -6,7 +6,7 @@ from traffic import poisson_log
 
 import freshopt as fo
 from freshopt.io.tables import reader
-from freshopt.simulation import log_events, replay
+from freshopt.simulation import replay, trace
 
 NAMED = fo.Items([1, 1], [1, 1], fetch_cost=[5, 3], age_cost=[2, 7], names=["kept", "007"])
 
@@ -103,9 +103,9 @@ def test_rows_out_of_order_are_served_in_order(monkeypatch, disorder):
     items = fo.Items.zipf(10, 1.0, 5.0, 0.1)
     best, events = fo.solve(fo.Problem(items)), poisson_log(items, 3000)
     monkeypatch.setattr(replay, "CHUNK", 64)
-    monkeypatch.setattr(log_events, "CHUNK", 64)
+    monkeypatch.setattr(trace, "CHUNK", 64)
     expected = fo.simulate(best, trace=events).cost
-    monkeypatch.setattr(log_events, "SORT_WINDOW", 100)
+    monkeypatch.setattr(trace, "SORT_WINDOW", 100)
     monkeypatch.setattr(reader, "_ROWS", 250)
     order = np.argsort(np.arange(3000) + np.random.default_rng(0).uniform(0, disorder, 3000))
     seen = []
@@ -116,8 +116,8 @@ def test_rows_out_of_order_are_served_in_order(monkeypatch, disorder):
 
 @needs_shared
 def test_cloudphysics_against_its_own_fit():
-    trace = SHARED / "data" / "cloudphysics-trace.csv.gz"
-    report = fo.simulate(fo.solve(fo.Problem(fo.fit(trace).items)), trace=trace)
+    path = SHARED / "data" / "cloudphysics-trace.csv.gz"
+    report = fo.simulate(fo.solve(fo.Problem(fo.fit(path).items)), trace=path)
     assert report.no_caching == pytest.approx(46_974 / 7200)
     assert (report.writes, report.unknown_requests) == (66_898, 0)
     fetches = report.estimates["fetch_cost"]  # these do not depend on the timing of events

@@ -11,11 +11,11 @@ from traffic import poisson_log, unsolved
 
 import freshopt as fo
 from freshopt.core.ageing import Ageing, Linear, ageing_of
-from freshopt.simulation.rivals import lru, planning
-from freshopt.simulation.rivals.formulae import Formulae
-from freshopt.simulation.rivals.knapsack import knapsack, with_places
-from freshopt.simulation.rivals.rival import Demand, Rival
-from freshopt.simulation.rivals.room import fair_room
+from freshopt.simulation import planning
+from freshopt.simulation.formulae import Demand, Formulae
+from freshopt.simulation.planning import knapsack, with_places
+from freshopt.simulation.room import fair_room
+from freshopt.simulation.system import Scheme
 
 FIXED = ("no-cache", "ttl", "one-ttl", "push", "invalidate")
 
@@ -34,7 +34,7 @@ AGEINGS = ["linear", "quadratic", "stale", (0, 0, 1, 4), Root()]
 
 @pytest.fixture(autouse=True)
 def short_pilot(monkeypatch):
-    monkeypatch.setattr(lru, "PILOT", 20_000)
+    monkeypatch.setattr(planning, "PILOT", 20_000)
 
 
 def timer_cost(h, rate, updates, age_cost, ttl):
@@ -89,7 +89,7 @@ def test_the_best_timer_and_push_are_the_least_of_their_costs(ageing, rate, upda
         return timer_cost(ageing.penalty, rate, updates, age_cost, math.exp(x) / updates)
 
     best = optimize.minimize_scalar(cost, bounds=(-8, 3), options={"xatol": 1e-3}).fun
-    found = rate - formulae.saving(Rival("ttl", ttl=ttl), demand)[0]
+    found = rate - formulae.saving(Scheme("ttl", ttl=ttl), demand)[0]
     assert found <= best * (1 + 1e-6)
     never = age_cost * rate * ageing.penalty(np.array([1e9]))[0]
     exact = cost(math.log(ttl[0] * updates)) if np.isfinite(ttl[0]) else never
@@ -97,7 +97,7 @@ def test_the_best_timer_and_push_are_the_least_of_their_costs(ageing, rate, upda
 
     j = np.arange(1, 500.0)
     pushes = updates / j + age_cost * rate * np.cumsum(ageing.penalty(j - 1)) / j
-    found = rate - formulae.saving(Rival("push", push_every=every), demand)[0]
+    found = rate - formulae.saving(Scheme("push", push_every=every), demand)[0]
     assert found == pytest.approx(min(pushes.min(), never))
 
 
@@ -110,7 +110,7 @@ def test_the_table_for_any_ageing_cost_gives_the_linear_closed_forms():
     costs = []
     for formulae in Formulae(Linear()), Formulae(Tabulated()):
         timer, push = formulae.best_ttl(demand), formulae.best_push(demand)
-        rivals = Rival("ttl", ttl=timer), Rival("push", push_every=push)
+        rivals = Scheme("ttl", ttl=timer), Scheme("push", push_every=push)
         costs.append([formulae.saving(rival, demand) for rival in rivals])
     a, b = demand.age_cost * demand.update_rate, demand.fetch_cost * demand.request_rate
     assert b - costs[0][0] == pytest.approx(2 * a * b / (np.sqrt(a * a + 2 * a * b) + a), rel=1e-8)
@@ -122,7 +122,7 @@ def test_a_long_list_with_one_late_step():
     formulae, demand = Formulae(ageing), Demand(*np.array([[1.0], [100], [1], [1]]))
     ttl = formulae.best_ttl(demand)
     exact = timer_cost(ageing.penalty, 1, 100, 1, ttl[0])
-    assert 1 - formulae.saving(Rival("ttl", ttl=ttl), demand)[0] == pytest.approx(exact, rel=1e-6)
+    assert 1 - formulae.saving(Scheme("ttl", ttl=ttl), demand)[0] == pytest.approx(exact, rel=1e-6)
     assert all(timer_cost(ageing.penalty, 1, 100, 1, ttl[0] * f) > exact for f in (0.998, 1.002))
     assert formulae.best_push(demand) == 10_000
 

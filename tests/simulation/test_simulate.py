@@ -7,9 +7,8 @@ from support import item_cost, random_items, random_split
 
 import freshopt as fo
 from freshopt.core.problem import paper_workload
-from freshopt.simulation import poisson, prediction
-from freshopt.simulation.routing import Placement
-from freshopt.simulation.system import System
+from freshopt.simulation import poisson, simulate
+from freshopt.simulation.system import Copies, Events, Placement, Scheme, System
 
 
 def with_policy(problem, split, placement):
@@ -67,7 +66,7 @@ def test_a_wrong_cost_formula_is_caught(monkeypatch, age_term):
         age_cost = age_term(problem.a, policy.hit_ratio).sum()
         return replace(fo.evaluate(problem, policy), age_cost=age_cost)
 
-    monkeypatch.setattr(prediction, "evaluate", wrong)
+    monkeypatch.setattr(simulate, "evaluate", wrong)
     report = fo.simulate(solution, requests=500_000)
     assert report.cost == honest.cost
     assert not report.covered
@@ -97,22 +96,35 @@ def test_the_system_matches_a_loop_over_events_and_caches(seed):
         items = np.sort(rng.integers(5, size=40))
         updates, asked = rng.poisson(1, 40), rng.random(40) < 0.8
         caches = np.searchsorted(np.cumsum(split), same_draws.random(40))
-        expected = np.zeros(5)
+        expected = np.zeros(6)
         for n, k, count, is_request in zip(items, caches, updates, asked, strict=True):
             origin[n] += count
             if is_request and held[n, k]:
                 age = origin[n] - copy[n, k]
-                expected += (1, 1, age, 0, age * problem.items.age_cost[n])
+                expected += (1, 1, age, 0, age * problem.items.age_cost[n], 0)
             elif is_request:
                 copy[n] = origin[n]
-                expected += (1, 0, 0, problem.items.fetch_cost[n], 0)
-        assert system.serve(items, updates, asked) == pytest.approx(expected)
+                expected += (1, 0, 0, problem.items.fetch_cost[n], 0, 1)
+        assert system.serve(Events(items, np.zeros(40), updates, asked)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_running_sums_give_what_the_compiled_loop_does(seed):
+    rng = np.random.default_rng(seed)
+    sums, loop = (Copies(Scheme("freshopt"), np.arange(6)) for _ in range(2))
+    sums.behind[0] = loop.behind[0] = math.inf
+    for _ in range(4):
+        items, found = np.sort(rng.integers(6, size=30)), rng.random(30) < 0.8
+        events = Events(items, np.zeros(30), rng.poisson(1, 30), rng.random(30) < 0.8)
+        quick, plain = sums.serve(events, found, sorted_by_item=True), loop.serve(events, found)
+        assert np.array_equal(quick, plain)
 
 
 def test_a_million_caches_are_routed_by_share():
     stop = np.array([250_000, 10**6])
     policy = fo.Policy.from_runs(np.full(10**6, 1e-6), 3, np.arange(2), np.zeros(2, int), stop)
-    hits = Placement(policy).hits(np.repeat([0, 1, 2], 10_000), np.random.default_rng(0))
+    events = Events(np.repeat([0, 1, 2], 10_000), None, None, None)
+    hits = Placement(policy).finds(events, np.random.default_rng(0))
     assert hits.reshape(3, -1).mean(axis=1) == pytest.approx([0.25, 1, 0], abs=0.015)
 
 

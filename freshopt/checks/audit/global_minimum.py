@@ -10,9 +10,10 @@ from freshopt.checks.audit import printed
 from freshopt.checks.audit.claim import Trial, at_most, claim
 from freshopt.checks.audit.instances import given
 from freshopt.checks.small_problems import rounded
+from freshopt.core.ageing import Linear
 from freshopt.core.problem import Problem, paper_workload
-from freshopt.simulation.rivals.formulae import Formulae
-from freshopt.simulation.rivals.rival import Demand, Rival
+from freshopt.simulation.formulae import Demand, Formulae
+from freshopt.simulation.system import Scheme
 
 #: Enough to measure a cost to about 1%; a timer saves ten times that.
 _REQUESTS = 40_000
@@ -39,7 +40,7 @@ def global_minimum(rng: Generator, amended: bool = False) -> Iterator[Trial]:
         yield at_most(problem, least, best, "C* is {}, and the best placement costs {}")
         if not amended:
             free = Problem(problem.items, problem.fetch_cost, problem.age_cost)
-            ttl = rounded(Formulae(free.form.paper_cost.ageing).best_ttl(Demand.of(free)))
+            ttl = rounded(Formulae(Linear()).best_ttl(Demand.of(free)))
             measured = sum(_timer_cost(rng, free, n, ttl[n]) for n in range(count))
             story = f"C* is {{}}, and in simulation one cache with the TTL {ttl[0]:g} costs {{}}"
             yield at_most(free, least, rational.fraction(measured), story)
@@ -61,11 +62,8 @@ def _timer_cost(rng: Generator, problem: Problem, item: int, ttl: float) -> floa
 
 def _on_the_workload() -> Trial:
     problem = paper_workload()
-    formulae, kept = (
-        Formulae(problem.form.paper_cost.ageing),
-        Demand.of(problem).take(np.arange(_KEPT)),
-    )
-    saved = formulae.saving(Rival("ttl", ttl=formulae.best_ttl(kept)), kept).sum()
+    formulae, kept = Formulae(Linear()), Demand.of(problem).take(np.arange(_KEPT))
+    saved = formulae.saving(Scheme("ttl", ttl=formulae.best_ttl(kept)), kept).sum()
     cached = problem.a < problem.b
     weights = zip(*(map(rational.fraction, x[cached]) for x in (problem.a, problem.b)), strict=True)
     least = printed.optimal_cost(list(weights)) + rational.fraction(problem.b[~cached].sum())

@@ -11,7 +11,7 @@ from freshopt.checks.audit.claim import Trial, claim, equal
 from freshopt.checks.audit.instances import given
 from freshopt.core.policy import Policy
 from freshopt.core.search import Search
-from freshopt.simulation import simulate
+from freshopt.simulation.simulate import simulate
 
 
 @claim("lemma-1", "Equation (1) is the system's cost per unit time.", "event-by-event simulation")

@@ -71,7 +71,7 @@ def plot_comparison(report: Comparison, ax: Axes | None = None) -> Axes:
 
 
 def _curves(report: Comparison, storage: Floats) -> dict[str, Floats]:
-    from freshopt.simulation.rivals.planning import Planner
+    from freshopt.simulation.planning import Planner
 
     if report["ttl"].basis == "replay":
         return {}

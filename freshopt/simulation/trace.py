@@ -1,4 +1,11 @@
-"""A log as events in the order of their times, with a problem's indexes for keys and caches."""
+"""Read a log (a trace) as events in the order of their times.
+
+Keys and the names of caches become a problem's indexes. Logs are nearly in order, so rows are
+sorted within a moving window, and memory does not grow with the log. If a row turns out to be
+further out of place than that, the log is read again and sorted whole.
+
+A *stranger* is a key that is not one of the problem's items.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -31,7 +38,7 @@ class Trace:
         period: the seconds in the unit of time of the items' rates.
         log: the latest pass. Its totals are complete once its rows have ended.
         timed, routed: whether it has times, and whether it names each read's cache.
-        strangers: an index after those of the items for each other key, if ``every_key`` is set.
+        strangers: if ``every_key`` is set, an index for each, which follows those of the items.
         stranger_sizes: their sizes in the order of those indexes; NaN where the log has none.
     """
 
@@ -54,8 +61,13 @@ class Trace:
         cache_count: int,
         every_key: bool = False,
     ) -> Result:
-        """What ``serve`` makes of the rows in order. It is called anew if they must be sorted."""
-        # Updates come after all the requests, and one of several files may overlap another.
+        """Give the rows to ``serve`` in order, and return its result.
+
+        It is called a second time if the log has to be read again. Strangers' rows are left out
+        unless ``every_key`` is set.
+        """
+        # A log of updates is read after all the requests, and files may overlap in time. So these
+        # are sorted whole from the start, the latter only if there can be no second reading.
         whole = self._options.updates is not None
         whole |= len(self._source) > 1 and not self.log.rereadable
         window = math.inf if whole else SORT_WINDOW
@@ -113,17 +125,19 @@ class Trace:
                 events = self._with_strangers(events, len(items))
             if self.routed:
                 events = self._with_caches(events, cache)
-            wanted = "time", "item", "write", "count", *["cache"] * self.routed
+            wanted = ["time", "item", "write", "count", *(["cache"] if self.routed else [])]
             yield events.select(wanted).drop_nulls()
         if self._elsewhere and sum(self._elsewhere.values()) == self.log.total("reads"):
             known = ", ".join(items.cache_name(k) for k in range(min(cache_count, 8)))
+            more = ", ..." if cache_count > 8 else ""
             raise InputError(
                 f"{self.log.place} has caches such as {shown(min(self._elsewhere))}, but the "
-                f"problem's are {known}{', ...' * (cache_count > 8)}. Name them alike, as "
+                f"problem's are {known}{more}. Name them alike, as "
                 "'fit --cache' does, or drop --cache to route the reads by share."
             )
 
     def _with_strangers(self, events: pl.DataFrame, first: int) -> pl.DataFrame:
+        """Give each stranger an index, from ``first`` on, and note a new one's size."""
         size = pl.col("size") if "size" in events else pl.lit(None, pl.Float64)
         others = events.filter(pl.col("item").is_null()).select(
             "key", size=pl.when(size >= 0).then(size)
@@ -139,6 +153,7 @@ class Trace:
         return events.with_columns(pl.col("item").fill_null(found))
 
     def _with_caches(self, events: pl.DataFrame, index: pl.Expr) -> pl.DataFrame:
+        """Put indexes for the caches' names, and count the reads at caches that have none."""
         lost = events.filter(index.is_null() & ~pl.col("write"))
         for name, count in lost.group_by("cache").agg(pl.col("count").sum()).iter_rows():
             self._elsewhere[name] = self._elsewhere.get(name, 0) + count

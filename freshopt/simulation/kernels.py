@@ -1,4 +1,7 @@
-"""The two loops in which each event depends on the one before, compiled by Numba."""
+"""The simulator's two loops in which each event depends on the one before, compiled by Numba.
+
+They have a file of their own because Numba is slow to load, and the paper's policy needs neither.
+"""
 
 import numpy as np
 
@@ -12,7 +15,7 @@ def refresh(
     time: Floats,
     updates: Floats,
     asked: Bools,
-    present: Bools,
+    found: Bools,
     kept: Bools,
     ttl: Floats,
     push_every: Floats,
@@ -35,7 +38,7 @@ def refresh(
             behind[n] %= push_every[n]
         if not asked[i]:
             continue
-        if present[i] and time[i] - fetched_at[n] < ttl[n] and not (invalidated and behind[n] > 0):
+        if found[i] and time[i] - fetched_at[n] < ttl[n] and not (invalidated and behind[n] > 0):
             age[i] = behind[n]
         else:
             fetches[i] += 1
