@@ -137,6 +137,10 @@ def _charges(problem: Problem, policy: Policy) -> Fraction:
 
 def shown(value: Cost) -> str:
     """A value in full if it is short, such as ``39/50``, and otherwise to nine digits."""
-    if isinstance(value, Fraction) and 1 < value.denominator < 10_000 > abs(value.numerator):
+    if (
+        isinstance(value, Fraction)
+        and 1 < value.denominator < 10_000
+        and abs(value.numerator) < 10_000
+    ):
         return f"{value} = {float(value):.9g}"
     return f"{float(value):.9g}"

@@ -96,8 +96,9 @@ def rules_of(problem: Problem) -> list[Rule]:
 
 def listed(values: Any) -> str:
     """A number, or the first few of a list."""
-    texts = [f"{value:.9g}" for value in np.ravel(values)[: _MOST_LISTED + 1]]
-    texts[_MOST_LISTED:] = ["..."] * (len(texts) > _MOST_LISTED)
+    texts = [f"{value:.9g}" for value in np.ravel(values)[:_MOST_LISTED]]
+    if np.size(values) > _MOST_LISTED:
+        texts.append("...")
     return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
 
 
@@ -147,7 +148,8 @@ def placement(policy: Policy) -> str:
 
 
 def _rows(table: Any) -> str:
-    return " ".join(map(listed, table[:_MOST_LISTED])) + " ..." * (len(table) > _MOST_LISTED)
+    more = " ..." if len(table) > _MOST_LISTED else ""
+    return " ".join(map(listed, table[:_MOST_LISTED])) + more
 
 
 def _keys(limit: object, *keys: str) -> list[str]:

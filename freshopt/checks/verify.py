@@ -211,7 +211,8 @@ def _difference(cost: float | None, reference: float | None) -> float | None:
 def _y_difference(answer: Solution, reference: Solution) -> float | None:
     if answer.policy is None or reference.policy is None:
         return None
-    matters = answer.problem.a + answer.problem.b > 0  # any hit ratio suits an item that is free
+    cost = answer.problem.form.cost
+    matters = cost.b + cost.threshold > 0  # any hit ratio suits an item that is free
     return float(
         np.abs(answer.policy.hit_ratio - reference.policy.hit_ratio)[matters].max(initial=0)
     )

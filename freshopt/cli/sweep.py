@@ -58,7 +58,7 @@ def command(
     """Solve a grid of problems, with a row for each."""
     from freshopt.io.atomic import check_outputs
     from freshopt.studies.grid import grid_points
-    from freshopt.studies.summary import summary
+    from freshopt.studies.results import summary
     from freshopt.studies.sweep import SweepInterrupted, sweep, sweep_inputs
 
     if plot is not None:

@@ -68,7 +68,11 @@ def _axes(over: Over) -> Iterator[tuple[str, Iterable[Any]]]:
 
 
 def _parsed(key: str, listed: str) -> Iterator[Any]:
-    """Each value as ``--set`` would read it. ``2..5`` stands for 2, 3, 4, 5, but for items."""
+    """Each value as ``--set`` would read it.
+
+    ``2..5`` stands for the four values 2, 3, 4 and 5, except in a rule's ``items``, where it is one
+    value: that range of items.
+    """
     for part in _parts(key, listed):
         if (run := _RUN.fullmatch(part)) and not key.endswith(".items"):
             first, last = map(int, run.groups())

@@ -1,4 +1,8 @@
-"""A sweep's table, and the file that holds it. That file is all that a sweep needs to resume."""
+"""A sweep's table: the row of each point, the file that holds the rows, and a summary for people.
+
+The file is all that a sweep needs to resume. Each row has the *fingerprint* of its problem, which
+tells whether it answers a point of this sweep, and a checksum, which tells whether it was edited.
+"""
 
 import itertools
 import json
@@ -7,22 +11,107 @@ import re
 import shutil
 import time
 import zlib
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
+from freshopt.core.display import Block, Table, figure, finite, printable
 from freshopt.core.errors import InputError
+from freshopt.core.limits import Limits
 from freshopt.core.notes import notify
+from freshopt.core.solution import Solution
 from freshopt.io.atomic import PathLike, replacing
+from freshopt.io.sections import Sections
 from freshopt.io.tables.output import table_format, unguarded, write_table
 from freshopt.io.text import read_bytes
 from freshopt.studies.grid import Point
-from freshopt.studies.rows import COLUMNS, Row
 
+Row = dict[str, Any]
+
+#: The columns that follow the varied keys in every table. A row holds those that have a value.
+COLUMNS: dict[str, type] = {
+    "status": str,
+    "method": str,
+    **dict.fromkeys(["cost", "lower_bound", "gap"], float),
+    "occupancy": int,
+    "seconds": float,
+    "target_gap": float,
+    "proof": str,
+    "checked": str,
+    **dict.fromkeys(["fetch_cost", "age_cost", "hit_ratio", "origin_rate"], float),
+    "caches": int,
+    "shares": str,
+    **dict.fromkeys(["ideal_cost", "equal_split_cost"], float),
+    **dict.fromkeys([f"{limit}_price" for limit in ("capacity", *vars(Limits()))], float),
+    "binding": str,
+    "attainable": float,
+    "notes": str,
+    "error": str,
+    "fingerprint": str,
+    "checksum": str,
+}
+#: Theorem 1's thousands of shares would not fit in a spreadsheet's cell.
+_MOST_SHARES = 64
 #: Saving takes at most about this fraction of the time, however quick the points are.
 _SAVING_SHARE = 0.1
+#: What a terminal shows, about a screenful. The saved table has everything.
+_MOST_ROWS = 40
+_MOST_ERRORS = 5
+
+
+def extra_columns(sections: Sections) -> dict[str, type]:
+    """The further columns that a problem's rules, previous plan and demand by cache fill."""
+    rules, previous = sections["rules"], sections["previous"]
+    names = ["extra_cost"] if rules or previous else []
+    for label, keys in rules.items():
+        quotas = [key for key in ("storage", "origin_rate") if key in keys]
+        name = str(keys.get("name", label)).encode(errors="backslashreplace").decode()
+        names += [f"{name}.{key}_price" if len(quotas) > 1 else f"{name}_price" for key in quotas]
+    if previous:
+        names += ["previous_price"] * ("added" in previous)
+        names += ["unchanged_cost", "added_size", "dropped_size"]
+    if "cache_rates" in sections["items"]:
+        names.append("same_popularity_cost")
+    return dict.fromkeys(names, float)
+
+
+def with_extras(extra: dict[str, type]) -> dict[str, type]:
+    """Every column, with the further ones after the prices of the limits."""
+    before = itertools.takewhile(lambda pair: pair[0] != "binding", COLUMNS.items())
+    return dict(before) | extra | COLUMNS
+
+
+def solved_row(solution: Solution) -> Row:
+    """The row of a point that ``solve`` answered, if only with ``infeasible``."""
+    fields = solution.to_dict()
+    figures = {f"{name}_cost": cost for name, cost in solution.references.items()}
+    if solution.policy is not None:  # an infeasible problem's weights are no prices
+        figures |= {"extra_cost": solution.extra_cost, **fields.get("changes", {})}
+        for limit, price in solution.prices.items():
+            figures[f"{limit}_price"] = sum(price) if isinstance(price, list) else price
+    if split := fields["split"]:
+        fields["caches"] = len(split)
+        fields["shares"] = str(split) if len(split) <= _MOST_SHARES else None
+    fields["binding"] = " ".join(fields["binding"]) or None
+    fields["notes"] = " ".join(solution.notes) or None
+    fields["attainable"] = solution.conflict and solution.conflict.attainable
+    row = {
+        name: kind(fields[name]) for name, kind in COLUMNS.items() if fields.get(name) is not None
+    }
+    return row | {name: float(x) for name, x in figures.items() if finite(x) is not None}
+
+
+def invalid_row(reason: str) -> Row:
+    """The row of a point that is bad input."""
+    return {"status": "invalid", "error": reason}
+
+
+def failed_row(reason: str) -> Row:
+    """The row of a point whose solve raised an error or killed its worker."""
+    return {"status": "failed", "error": reason}
 
 
 class Results:
@@ -155,3 +244,46 @@ def _keep_copy(path: Path) -> None:
     with replacing(copy) as draft:
         shutil.copy(path, draft)
     notify(f"{path} held something other than this sweep's rows. That is kept as {copy}.")
+
+
+def varied_keys(table: pl.DataFrame) -> list[str]:
+    """The columns that are keys of a problem."""
+    return list(filter(is_key, table.columns))
+
+
+def is_key(column: str) -> bool:
+    """Only keys, and some rules' prices, have a dot in their names."""
+    return "." in column and not column.endswith("_price")
+
+
+def label(value: Any, longest: int = 32) -> str:
+    """A varied key's value or an item's name, short and on one line."""
+    text = "none" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
+    text, half = printable(text), longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def summary(table: pl.DataFrame) -> list[Block]:
+    """The main columns of the first and last rows, the errors, and a count of each status."""
+    keys = varied_keys(table)
+
+    def line(row: dict[str, Any]) -> list[str]:
+        numbers = figure(row["cost"]), figure(row["lower_bound"]), figure(row["gap"], 2)
+        seconds = "-" if row["seconds"] is None else f"{row['seconds']:.2f}"
+        verdicts = row["status"], row["checked"] or "-"
+        return [*(label(row[key]) for key in keys), *verdicts, *numbers, seconds]
+
+    def place(row: dict[str, Any]) -> str:
+        return ", ".join(f"{key} = {label(row[key])}" for key in keys)
+
+    header = [*keys, "status", "checked", "cost", "lower bound", "gap", "seconds"]
+    if (hidden := len(table) - _MOST_ROWS) > 0:
+        ends = table.head(_MOST_ROWS // 2), table.tail(_MOST_ROWS // 2)
+        rows = list(map(line, pl.concat(ends).to_dicts()))
+        rows.insert(_MOST_ROWS // 2, [f"({hidden:,} more)", *[""] * (len(header) - 1)])
+    else:
+        rows = list(map(line, table.to_dicts()))
+    errors = table.drop_nulls("error").unique("error", keep="first", maintain_order=True)
+    reasons = [f"At {place(row)}: {row['error']}" for row in errors.head(_MOST_ERRORS).to_dicts()]
+    counts = ", ".join(f"{count:,} {status}" for status, count in Counter(table["status"]).items())
+    return [Table(header, rows), *reasons, f"{counts}."]

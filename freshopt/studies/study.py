@@ -1,4 +1,8 @@
-"""All that a sweep's workers need in order to solve any point, with no file to read."""
+"""All that a sweep's workers need in order to solve any point.
+
+Catalogues and plans are read once, before the first solve, and travel with the study. So a worker
+on another machine needs no file, and a file that changes meanwhile cannot change the answers.
+"""
 
 import hashlib
 import json
@@ -21,7 +25,7 @@ from freshopt.io.problem_file import build_problem
 from freshopt.io.sections import SOURCES, Sections, build_items, item_keys
 from freshopt.io.tables.options import PLAN_OPTIONS
 from freshopt.studies.grid import Point
-from freshopt.studies.rows import extra_columns, with_extras
+from freshopt.studies.results import extra_columns, with_extras
 
 #: Lists longer than this are digested once, not for each point.
 _SHORT = 100
@@ -54,7 +58,7 @@ class Study:
 
         This reads the catalogues and plans, so what is solved later is what was digested.
         """
-        digests: dict[int, tuple[Any, str]] = {}  # to hold a value keeps its id from being reused
+        digests: dict[int, tuple[Any, str]] = {}  # it holds each value, so that no id is reused
 
         def content(value: Any) -> Any:
             if isinstance(value, dict) and len(value) <= _SHORT:
@@ -72,7 +76,7 @@ class Study:
                 sections = {**self._sections(point), "options": self.options}
             except InputError as error:
                 return str(error)
-            # These two count only if they are set, as format 1 has neither.
+            # Rules and a previous plan count only if they are set, as format 1 has neither.
             return {
                 name: {key: content(value) for key, value in keys.items()}
                 for name, keys in sections.items()

@@ -1,8 +1,15 @@
-"""``sweep``: solve a grid of problems, with a row for each."""
+"""``sweep``: solve a grid of problems (a parameter sweep), with a row for each.
+
+Points that the output already has are skipped, and the rest go to workers. Rows are saved as they
+finish, so an interrupted sweep can go on. A terminal or a notebook shows a progress bar.
+"""
 
 import os
+import sys
+import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -17,10 +24,8 @@ from freshopt.io.problem_file import FILE_KEYS, input_files, naming, read_sectio
 from freshopt.io.sections import Sections
 from freshopt.io.tables.output import table_format
 from freshopt.methods.registry import METHODS
-from freshopt.studies.cluster import dask_backend
 from freshopt.studies.grid import Over, Point, grid_points
-from freshopt.studies.pool import local_backend
-from freshopt.studies.progress import progress_bar
+from freshopt.studies.pool import dask_backend, local_backend
 from freshopt.studies.results import Results
 from freshopt.studies.study import Study
 
@@ -29,6 +34,11 @@ if TYPE_CHECKING:
 
 #: Each local job takes a thread and a process; a larger number is a slip.
 MAX_JOBS = 10_000
+#: Takes the number of points that are done.
+Bar = Callable[[int], None]
+
+#: Between redraws, as a notebook drops a kernel's messages if they come too fast.
+_NOTEBOOK_SECONDS = 0.2
 
 
 class SweepInterrupted(KeyboardInterrupt):
@@ -89,7 +99,7 @@ def sweep(
         notify(f"{output} already has {done:,} of the {len(points):,} rows, which are kept.")
     place = local_backend(study, jobs) if dask is None else dask_backend(study, dask, jobs)
     try:
-        with place as backend, progress_bar(done, len(points), progress) as bar:
+        with place as backend, _progress_bar(done, len(points), progress) as bar:
             for finished in backend.finishing(todo):
                 results.rows.update(finished)
                 done += sum(repeats[key] for key in finished)
@@ -137,3 +147,57 @@ def _checked_options(
     gap = None if gap is None else validate.number("--gap", gap)
     limit = validate.time_limit(time_limit)
     return {"method": name, "solver": solver, "gap": gap, "time_limit": limit}
+
+
+def _progress_bar(done: int, total: int, wanted: bool) -> AbstractContextManager[Bar]:
+    """A bar for a terminal or a notebook, which vanishes at the end. Elsewhere, nothing."""
+    ipython = sys.modules.get("IPython")
+    if wanted and ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        return _in_notebook(done, total)
+    if wanted and sys.stderr is not None and sys.stderr.isatty():
+        return _on_terminal(done, total)
+    return nullcontext(lambda done: None)
+
+
+@contextmanager
+def _on_terminal(done: int, total: int) -> Iterator[Bar]:
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        "points in",
+        progress.TimeElapsedColumn(),
+        "with about",
+        progress.TimeRemainingColumn(),
+        "to go",
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        speed_estimate_period=3600,
+    ) as bar:
+        task = bar.add_task("", total=total, completed=done)
+        yield lambda done: bar.update(task, completed=done)
+
+
+@contextmanager
+def _in_notebook(done: int, total: int) -> Iterator[Bar]:
+    display = sys.modules["IPython.display"].display
+
+    def picture(done: int) -> dict[str, str]:
+        words = f"{done:,}/{total:,} points"
+        return {"text/html": f'<progress value="{done}" max="{total}"></progress> {words}'}
+
+    handle, drawn = display(picture(done), raw=True, display_id=True), time.monotonic()
+
+    def update(done: int) -> None:
+        nonlocal drawn
+        if time.monotonic() > drawn + _NOTEBOOK_SECONDS:
+            handle.update(picture(done), raw=True)
+            drawn = time.monotonic()
+
+    try:
+        yield update
+    finally:
+        handle.update({"text/plain": ""}, raw=True)

@@ -12,7 +12,7 @@ from typing import Any
 from freshopt.core.errors import FreshoptError, InputError
 from freshopt.solving.solve import solve
 from freshopt.studies.grid import Point
-from freshopt.studies.rows import Row, failed_row, invalid_row, solved_row
+from freshopt.studies.results import Row, failed_row, invalid_row, solved_row
 from freshopt.studies.study import Study
 
 

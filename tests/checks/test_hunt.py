@@ -8,7 +8,7 @@ from support import brute_force, random_variant
 
 import freshopt as fo
 from freshopt.checks import rational
-from freshopt.checks.shrinking import simpler
+from freshopt.checks.hunt import simpler
 from freshopt.checks.small_problems import LIMITS, describe, random_problem
 from freshopt.core.limits import Storage
 from freshopt.theory import theorem1

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import freshopt as fo
-from freshopt.studies import cluster
+from freshopt.studies import pool
 from freshopt.studies.results import read_table
 
 distributed = pytest.importorskip("distributed")
@@ -71,13 +71,13 @@ def test_losing_the_cluster_keeps_the_finished_rows(small, sabotage):
 
 
 def test_another_version_on_the_workers_is_refused(small, monkeypatch):
-    monkeypatch.setattr(cluster, "__version__", "99")
+    monkeypatch.setattr(pool, "__version__", "99")
     with local_cluster() as workers, pytest.raises(fo.InputError, match="Install freshopt 99"):
         fo.sweep(small, ["costs.fetch=1"], dask=workers)
 
 
 def test_an_address_with_no_scheduler_is_bad_input(cli, small, monkeypatch):
-    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(pool, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"

@@ -11,7 +11,7 @@ from support import item_cost, random_items, random_split
 
 import freshopt as fo
 from freshopt.studies import plots
-from freshopt.studies.plots import contents as contents_panel
+from freshopt.studies.plots import policy as contents_panel
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

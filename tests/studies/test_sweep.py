@@ -7,8 +7,7 @@ import pytest
 from support import brute_force
 
 import freshopt as fo
-from freshopt.studies.results import read_table
-from freshopt.studies.summary import summary
+from freshopt.studies.results import read_table, summary
 
 
 def test_rows_match_brute_force_and_come_in_the_order_of_the_grid():

@@ -10,9 +10,8 @@ from support import brute_force
 import freshopt as fo
 from freshopt.io.problem_file import read_sections, sections_of
 from freshopt.studies.grid import grid_points
-from freshopt.studies.rows import COLUMNS
+from freshopt.studies.results import COLUMNS, varied_keys
 from freshopt.studies.study import Study
-from freshopt.studies.summary import varied_keys
 
 PROBLEM = fo.Problem(fo.Items([5, 3, 2], [0.5, 0.2, 1]), 1, 0.5, fo.Caches([0.5, 0.3, 0.2]))
 

@@ -14,7 +14,7 @@ from freshopt.core.errors import InputError, suggestion
 from freshopt.core.validate import Floats, shown
 from freshopt.io.text import TableSource
 from freshopt.studies.plots.style import COLOURS, GREY, LITERAL, MARKERS, SLANTED
-from freshopt.studies.summary import is_key, label, varied_keys
+from freshopt.studies.results import is_key, label, varied_keys
 
 if TYPE_CHECKING:
     import polars as pl

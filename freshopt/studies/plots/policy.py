@@ -1,9 +1,17 @@
-"""A policy in three panels: the shares, what each cache holds, and hit ratios against y*."""
+"""A policy in three panels: the shares, what each cache holds, and hit ratios against y*.
+
+y* is the hit ratio that an item would have with any number of unlimited caches. Items are ranked
+by it, so the paper's optimum is a staircase, and a policy's departures from that stand out. Under
+a cost that has no y*, the request rate takes its place.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
@@ -14,12 +22,13 @@ from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
 from freshopt.core.validate import Bools, Floats, Ints, shown
-from freshopt.studies.plots.contents import draw_contents, label_caches
-from freshopt.studies.plots.style import BLUE, CELLS, FEW, GREY, VERMILION
+from freshopt.studies.plots.style import BLUE, CELLS, FEW, GREY, LITERAL, ORANGE, SLANTED, VERMILION
+from freshopt.studies.results import label
 
 SIZE = (12.5, 4.2)
 #: More bars than this would be a few pixels each, and are drawn as points.
 _MOST_BARS = 100
+_LONGEST_NAME = 20
 
 
 def plot_policy(solution: Solution, axes: Sequence[Axes] | None = None) -> Figure:
@@ -41,12 +50,17 @@ def plot_policy(solution: Solution, axes: Sequence[Axes] | None = None) -> Figur
     if len(three) != 3 or not all(isinstance(ax, Axes) for ax in three):
         raise InputError(f"axes is {shown(axes)}. Give three, as from pyplot.subplots(1, 3).")
     problem = solution.problem
-    ideal = 1 - problem.form.paper_cost.best_miss()
-    relevant = np.flatnonzero((ideal > 0) | (policy.copies > 0) | (len(ideal) <= FEW))
-    ranked = relevant[np.argsort(-ideal[relevant], kind="stable")]
+    cost, rate = problem.form.cost, problem.items.request_rate
+    if cost.convex:
+        merit, words = 1 - problem.form.convex_cost.best_miss(), "y*"
+    else:
+        merit, words = rate, "request rate"
+    relevant = np.flatnonzero((merit > 0) | (policy.copies > 0) | (len(merit) <= FEW))
+    ranked = relevant[np.argsort(-merit[relevant], kind="stable")]
     _draw_shares(three[0], policy.split, problem.items)
-    draw_contents(three[1], policy, problem, ranked)
-    _draw_hit_ratios(three[2], ideal[ranked], policy.hit_ratio[ranked], _ruled(problem)[ranked])
+    _draw_contents(three[1], policy, problem, ranked, words)
+    hit = cost.under(policy).served
+    _draw_hit_ratios(three[2], merit[ranked], hit[ranked], _ruled(problem)[ranked], cost.convex)
     return three[0].figure
 
 
@@ -72,7 +86,7 @@ def _policy_of(solution: Solution) -> Policy:
 
 
 def _ruled(problem: Problem) -> Bools:
-    """The items that some rule singles out, as one on most of them does not."""
+    """The items that some rule singles out. A rule on over half of them singles out none."""
     ruled = np.zeros(len(problem.items), bool)
     for part in problem.form.parts:
         if not isinstance(part.items, slice) and 2 * len(part.items) <= len(ruled):
@@ -100,27 +114,31 @@ def _draw_shares(ax: Axes, split: Floats, items: Items) -> None:
         ax.set_xlim(0, split.max() * 1.3)
     ax.xaxis.set_major_formatter(lambda share, _: _percent(share))
     ax.set(title="Shares", xlabel="share of the requests")
-    label_caches(ax, len(split), items)
+    _label_caches(ax, len(split), items)
 
 
 def _percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def _draw_hit_ratios(ax: Axes, ideal: Floats, hit: Floats, ruled: Bools) -> None:
-    low = min(ideal.min(initial=0.99), hit.min(initial=0.99))
-    low = low if low > 0.5 and len(hit) else 0.0
-    limits = low - 0.03 * (1 - low), 1 + 0.03 * (1 - low)
-    ax.plot([low, 1], [low, 1], "--", color=GREY, linewidth=1, label="y = y*")
+def _draw_hit_ratios(ax: Axes, merit: Floats, hit: Floats, ruled: Bools, ideal: bool) -> None:
+    """Each item's hit ratio against its merit, which is y* if ``ideal`` is set."""
+    if ideal:
+        low = min(merit.min(initial=0.99), hit.min(initial=0.99))
+        low = low if low > 0.5 and len(hit) else 0.0
+        limits = low - 0.03 * (1 - low), 1 + 0.03 * (1 - low)
+        ax.plot([low, 1], [low, 1], "--", color=GREY, linewidth=1, label="y = y*")
+        ax.set(xlim=limits, ylim=limits, xlabel="y*, the best with any split")
+    else:
+        ax.set(xscale="log" if (merit > 0).all() else "linear", xlabel="request rate")
     groups = [(~ruled, "o", VERMILION, "other items" if ruled.any() else "items")]
     groups += [(ruled, "s", BLUE, "singled out by a rule")] if ruled.any() else []
-    size = 6 if len(_one_per_cell(ideal, hit)) <= 50 else 2.5
+    size = 6 if len(_one_per_cell(merit, hit)) <= 50 else 2.5
     for members, marker, colour, words in groups:
-        x, y = ideal[members], hit[members]
+        x, y = merit[members], hit[members]
         keep = _one_per_cell(x, y)
         ax.plot(x[keep], y[keep], marker, color=colour, markersize=size, label=words)
-    ax.set(xlim=limits, ylim=limits, title="Hit ratios")
-    ax.set(xlabel="y*, the best with any split", ylabel="y, under this policy")
+    ax.set(title="Hit ratios", ylabel="y, under this policy")
     ax.legend(loc="best", frameon=False)
 
 
@@ -130,3 +148,93 @@ def _one_per_cell(x: Floats, y: Floats | Ints) -> Ints:
         return np.arange(len(x))
     column, row = (np.rint((v - v.min()) / (np.ptp(v) or 1) * CELLS).astype(int) for v in (x, y))
     return np.unique(column * (CELLS + 1) + row, return_index=True)[1]
+
+
+def _draw_contents(ax: Axes, policy: Policy, problem: Problem, ranked: Ints, by: str) -> None:
+    """A grid with a row for each cache and a column for each of the ``ranked`` items."""
+    items, count, width = problem.items, len(ranked), len(policy.split)
+    ax.set_title("What each cache holds")
+    if count:
+        extent = 0.5, count + 0.5, width + 0.5, 0.5
+        paint = partial(
+            ax.imshow, vmin=0, vmax=1, extent=extent, aspect="auto", interpolation="nearest"
+        )
+        paint(_fraction_held(policy, ranked), _shades("white", BLUE))
+        if problem.previous is not None:
+            new = policy.matrix() & ~problem.previous.held(problem)[:, :width]
+            added = _fraction_held(Policy.from_matrix(policy.split, new), ranked)
+            paint(added, _shades((ORANGE, 0), ORANGE))
+            ax.set_title("What each cache holds; orange is new")
+    if not policy.occupancy:
+        ax.text(0.5, 0.5, "Nothing is cached", ha="center", color=GREY, transform=ax.transAxes)
+    if count <= FEW:
+        names = [_name(items.name(index), index) for index in ranked.tolist()]
+        crowded = count * max(map(len, names), default=0) > 48
+        ax.set_xticks(np.arange(1, count + 1), names, **LITERAL, **(SLANTED if crowded else {}))
+        ax.vlines(np.arange(1.5, count), 0.5, width + 0.5, color="white")
+        ax.set_xlabel(f"item, from the highest {by} down")
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        paler = "; paler is partly held" if max(count, width) > CELLS else ""
+        ax.set_xlabel(f"rank by {by} ({count:,} of {len(items):,} items){paler}")
+    if width <= FEW:
+        ax.hlines(np.arange(1.5, width), 0.5, count + 0.5, color="white", linewidth=2)
+        totals = ax.secondary_yaxis("right")
+        totals.set_yticks(np.arange(1, width + 1), [f"{n:,.0f}" for n in policy.stored()])
+        totals.set_ylabel("items held")
+    _label_caches(ax, width, items)
+
+
+def _label_caches(ax: Axes, width: int, items: Items) -> None:
+    """Put the caches down the side, by name if they are few and have names."""
+    margin = 0.5 if width <= FEW else max(0.5, width / 60)
+    ax.set(ylim=(width + margin, 1 - margin), ylabel="cache")
+    if width <= FEW:
+        names = [_name(items.cache_name(k), k) for k in range(width)]
+        ax.set_yticks(range(1, width + 1), names, **LITERAL)
+    else:
+        ticks = MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]).tick_values(1, width)
+        ax.set_yticks([1, *(tick for tick in ticks if 1 < tick <= width)])
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+
+
+def _fraction_held(policy: Policy, ranked: Ints) -> Floats:
+    """For each block of caches and block of ranked items, the fraction of the pairs that is held.
+
+    It works from the runs, so the placement is never spelt out.
+    """
+    down, across = (
+        np.linspace(0, count, min(count, CELLS) + 1).round().astype(np.int64)
+        for count in (len(policy.split), len(ranked))
+    )
+    block = np.zeros(policy.item_count, np.int64)
+    block[ranked] = np.repeat(np.arange(len(across) - 1), np.diff(across))
+    shape = (len(down), len(across) - 1)
+
+    def from_cache_on(cache: Ints) -> Floats:
+        """The copies in each cell if every run went from ``cache`` to the last cache."""
+        row = np.searchsorted(down, cache, side="right") - 1
+        cell = row * shape[1] + block[policy.runs.item]
+        begun = np.bincount(cell, None, shape[0] * shape[1]).reshape(shape).cumsum(axis=0)
+        skipped = np.bincount(cell, cache - down[row], shape[0] * shape[1]).reshape(shape)
+        return begun[:-1] * np.diff(down)[:, None] - skipped[:-1]
+
+    copies = from_cache_on(policy.runs.start) - from_cache_on(policy.runs.stop)
+    return copies / np.outer(np.diff(down), np.diff(across))
+
+
+def _shades(none: str | tuple[str, float], full: str) -> LinearSegmentedColormap:
+    return LinearSegmentedColormap.from_list("held", [to_rgba(none), to_rgba(full)])
+
+
+def _name(name: str, index: int) -> str:
+    """A name, or the number if the chosen fonts would draw boxes for it."""
+    name = label(name, _LONGEST_NAME)
+    paths = (
+        font_manager.findfont(font_manager.FontProperties(family=[f]))
+        for f in rcParams["font.family"]
+    )
+    fonts = [font_manager.get_font(path) for path in paths]
+    drawable = all(any(font.get_char_index(ord(c)) for font in fonts) for c in name)
+    return name if drawable else f"#{index + 1}"
