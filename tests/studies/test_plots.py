@@ -195,3 +195,13 @@ def test_ageing_rules_previous_plans_and_cache_names_are_drawn():
     for line, n, hit in zip(ratios.lines[1:], (1, 0), (8 / 9, 3 / 4), strict=True):
         best = grid[np.argmin([item_cost(problem, n, 1 - y) for y in grid])]
         assert line.get_xydata()[0] == pytest.approx([best, hit], abs=1e-4)
+
+
+def test_a_cost_with_no_best_hit_ratio_ranks_the_items_by_request_rate(monkeypatch):
+    items = fo.Items([1, 9, 4], [0, 8, 0.1], names=["low", "high", "middle"])
+    solution = fo.solve(fo.Problem(items, caches=fo.Caches([0.7, 0.3])))
+    monkeypatch.setattr(type(solution.problem.form.cost), "convex", False)
+    _, contents, ratios = axes = Figure().subplots(1, 3)
+    fo.plot_policy(solution, axes)
+    assert [tick.get_text() for tick in contents.get_xticklabels()] == ["high", "middle", "low"]
+    assert ratios.lines[0].get_xdata().tolist() == [9, 4, 1]
