@@ -8,8 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from freshopt.checker.claims import check as check
     from freshopt.checks.audit import audit as audit
+    from freshopt.checks.check import check as check
     from freshopt.checks.hunt import hunt as hunt
     from freshopt.checks.verify import verify as verify
     from freshopt.core.caches import Caches as Caches
@@ -60,8 +60,8 @@ _HOMES = {
     "solve": "solving.solve",
     "formulate": "own_models.formulate",
     "verify": "checks.verify",
-    "check": "checker.claims",
     "simulate": "simulation.simulate",
+    "check": "checks.check",
     "compare": "simulation.compare",
     "audit": "checks.audit",
     "hunt": "checks.hunt",

@@ -1,186 +1,394 @@
-"""What an item pays at least among many unequal caches, by branch and bound.
+"""The least that an item can pay among many unequal caches, by branch and bound.
 
-Take any credit t for each unit of miss share. As m is the sum of the shares s_k of the caches
-that go without, an item pays
+The caches are decided one by one, in falling order of share. To bound a node, take any *credit* t
+for each unit of miss share. As m is the sum of the shares s_k of the caches that lack the item, it
+pays
 
     f(m) − t·m  +  Σ_k (price_k if cache k holds it, else t·s_k).
 
-Caches are decided in falling order of share. A node's bound takes the cheaper term for each cache
-still open, and the least of f − t·m over the m that it can still reach. A range of copies adds a
-multiplier to one of the two terms of its caches. Any t and multipliers give a true bound, so how
-they are found needs no trust. A node that is closed early leaves its bound in the result.
+The bound takes the cheaper of the two *terms* for each cache that is still open, and the least of
+f − t·m over the m that the node can still reach. A range of copies is relaxed too: its Lagrange
+multiplier is added to one of the two terms of each of its caches. Any credit and multipliers give a
+true bound, so how they are found needs no trust.
+
+Each search is a beam search, which keeps only so many nodes of an item at each depth. A node that
+it drops leaves its bound in the result, so a narrow search proves less, but nothing false.
+:func:`narrow` spends wider searches on the items that have the most to gain.
 """
 
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshopt.checker.clock import tick
-from freshopt.checker.intervals import Interval, down, up
-from freshopt.checker.prices import Priced
-from freshopt.checker.sets import around, at_shares, shares_of, useful
-from freshopt.checker.statement import CopyRange
+from freshopt.checker.arithmetic import down, up
+from freshopt.checker.clock import pieces, tick
+from freshopt.checker.costs import Sets
+from freshopt.checker.prices import PricedProblem, useful_caches
+from freshopt.checker.statement import CopyRange, sum_of_shares
+from freshopt.core.policy import Policy
 from freshopt.core.validate import Bools, Floats, Ints
 
+#: The budget of nodes, over all items: about a minute.
+MOST_NODES = 2**29
+#: The most nodes of one item at one depth, which take about 200 MB.
+_WIDEST = 2**19
+#: Each further search of an item is this much wider, so that the earlier ones waste little.
+_WIDER = 4
+#: The overhead of one depth of one batch, in nodes.
+_NODES_A_STEP = 1000
 #: A node this close to the best set known, relatively, differs from it only by rounding.
-CLOSE = 1e-13
-#: Stands for an infinite credit or gain; sums of many such stay finite.
+_CLOSE = 1e-13
+#: Stands for an infinite credit or multiplier; sums of many such stay finite.
 _STEEPEST = 1e250
-#: Ranges that overlap disturb one another's multipliers, which a few rounds mostly settle.
-_SWEEPS = 4
+#: Ranges that overlap disturb one another's multipliers, which this many rounds mostly settle.
+_ROUNDS = 4
 
 
-class Searched(NamedTuple):
-    """For each item: a bound, about the least that a set found pays, and whether they must meet."""
+class Group(NamedTuple):
+    """Items that have the same ranges of copies."""
+
+    items: Ints
+    copy_ranges: list[CopyRange]
+
+
+# Sharing the budget among the items
+
+
+def narrow(
+    priced: PricedProblem,
+    groups: list[Group],
+    lower: Floats,
+    upper: Floats,
+    goal: float,
+    policy: Policy | None,
+) -> None:
+    """Narrow the range of each item's least payment, in place, until the bound reaches ``goal``.
+
+    ``lower`` is proven. ``upper`` is about what the best set known pays, and is only a guide.
+    """
+    work, count = _Work(priced, groups, lower, upper), priced.stated.cache_count
+    items = np.flatnonzero(np.isfinite(work.width))
+    if len(items) * count > MOST_NODES:
+        return
+    held = policy.matrix() if policy and len(lower) * count <= MOST_NODES else None
+    for batch in work.batches(items, count):
+        own = batch.items
+        tick(f"bounding item {own[0] + 1:,} of {len(lower):,}")
+        work.credit[own] = batch.best_credit()
+        if held is not None:
+            upper[own] = np.minimum(upper[own], batch.paid_in(held[own]))
+        work.search(batch, 0)
+
+    threshold = math.inf
+    while len(items := items[np.isfinite(work.width[items])]) and work.nodes < MOST_NODES:
+        proven, possible = priced.bound(lower), priced.bound(upper)
+        # If these prices cannot reach the goal, it is enough to come near to what they do prove.
+        near_enough = goal < math.inf and possible - proven < (goal - possible) / 100
+        if proven >= goal or near_enough:
+            return
+        gain_a_node = (upper[items] - lower[items]) / work.width[items]
+        threshold = min(threshold, gain_a_node.max()) / _WIDER
+        chosen = items[gain_a_node >= min(threshold, gain_a_node.max())]
+        for width in np.unique(work.width[chosen])[::-1].astype(int).tolist():
+            for batch in work.batches(chosen[work.width[chosen] == width], width):
+                if work.nodes < MOST_NODES:
+                    tick(f"proven {proven:.10g}; {work.nodes / MOST_NODES:.0%} of the nodes")
+                    work.search(batch, width)
+
+
+class _Work:
+    """Where the search of each item stands.
+
+    Attributes:
+        width: that of each item's next search; infinite once there is to be none.
+        nodes: how much of the budget is spent.
+    """
+
+    def __init__(
+        self, priced: PricedProblem, groups: list[Group], lower: Floats, upper: Floats
+    ) -> None:
+        self.priced, self.lower, self.upper, self.nodes = priced, lower, upper, 0
+        self.credit, self.width = np.zeros(len(lower)), np.full(len(lower), np.inf)
+        self._lists: list[list[CopyRange]] = []
+        self._list_of = np.zeros(len(lower), np.int64)
+        for items, copy_ranges in groups:
+            if not self._lists or copy_ranges is not self._lists[-1]:
+                self._lists.append(copy_ranges)
+            self._list_of[items], self.width[items] = len(self._lists) - 1, _WIDER
+        self.width[lower >= upper * (1 - 2.0**-46)] = np.inf
+
+    def batches(self, items: Ints, width: int) -> Iterator["_Batch"]:
+        """Some items, in batches that are small enough for a search of this width."""
+        width = max(width, self.priced.stated.cache_count // 16, 2)
+        for number in np.unique(self._list_of[items]):
+            alike = items[self._list_of[items] == number]
+            for some in pieces(len(alike), width):
+                yield _Batch(self.priced, alike[some], self._lists[number])
+
+    def search(self, batch: "_Batch", width: int) -> None:
+        """Search a batch, and record what that shows."""
+        items = batch.items
+        found = _beam_search(batch, self.credit[items], self.upper[items], width)
+        self.lower[items] = np.maximum(self.lower[items], found.lower)
+        self.upper[items] = found.upper
+        done = found.exhaustive | (self.lower[items] >= found.upper * (1 - _CLOSE))
+        self.width[items] = np.where(done | (width >= _WIDEST), np.inf, max(width, 1) * _WIDER)
+        self.nodes += found.nodes + (_NODES_A_STEP * batch.cache_count if width else 0)
+
+
+# The terms of the bound
+
+
+class _Count(NamedTuple):
+    """A range of copies that leaves some choice among its caches."""
+
+    caches: Bools
+    least: int
+    most: int
+
+
+class _Terms(NamedTuple):
+    """By item and cache, the term with a copy and without one.
+
+    They are kept from being negative by adding constants, of which ``surplus`` is each item's sum.
+    """
+
+    held: Floats
+    absent: Floats
+    surplus: Floats
+
+
+class _Batch:
+    """Some items of one group. Arrays have a row for each item and a column for each cache.
+
+    Attributes:
+        price: of each copy; infinite if it is barred.
+        pinned: the caches that must hold every one of these items.
+        counts: the other ranges of copies, from the narrowest.
+    """
+
+    def __init__(self, priced: PricedProblem, items: Ints, copy_ranges: list[CopyRange]) -> None:
+        stated, price = priced.stated, priced.copy_prices(items)
+        self.priced, self.items, self.cache_count = priced, items, stated.cache_count
+        self.costs = priced.costs.as_convex()[items]
+        self.least_miss, self.most_miss = stated.least_miss[items], stated.most_miss[items]
+        self.shares = np.broadcast_to(stated.shares(items), price.shape)
+        self.pinned = np.zeros(self.cache_count, bool)
+        self.counts: list[_Count] = []
+        barred = ~useful_caches(copy_ranges, self.shares)
+        barred |= (self.least_miss == 1)[:, None] & (self.shares > 0)
+        for limit in copy_ranges:
+            caches = limit.mask(self.cache_count)
+            if limit.most == 0:
+                barred |= caches
+            elif limit.least == caches.sum():
+                self.pinned |= caches
+            else:
+                self.counts.append(_Count(caches, limit.least, limit.most))
+        self.counts.sort(key=lambda count: count.caches.sum())
+        self.price = np.where(barred, np.inf, price)
+
+    def paid(self, rows: Any, miss: Floats, hit: Floats, price: Floats) -> Floats:
+        """At most what the items in some rows pay, from sums over a set of caches for each."""
+        sets = Sets(sum_of_shares(miss, self.cache_count), sum_of_shares(hit, self.cache_count))
+        return self.priced.paid(self.items[rows], self.costs[rows].in_sets(sets), sets, price)
+
+    def paid_in(self, held: Bools) -> Floats:
+        """At most what each item pays for one set, which must keep its ranges of copies."""
+        miss, hit = self.shares.sum(axis=1, where=~held), self.shares.sum(axis=1, where=held)
+        return self.paid(slice(None), miss, hit, self.price.sum(axis=1, where=held))
+
+    @np.errstate(all="ignore")
+    def best_credit(self) -> Floats:
+        """Bisect for the credit that equals f′ at the miss share which the cheaper terms leave."""
+        if not self.counts and not self.price[np.isfinite(self.price)].any():
+            return np.zeros(len(self.items))
+
+        def too_low(credit: Floats) -> Bools:
+            terms = self.terms(credit, self.shares)
+            miss = np.einsum("nk,nk->n", self.shares, terms.absent < terms.held).clip(max=1)
+            slope = self.costs.fetch - self.costs.decline(miss, 1 - miss, down)
+            return (miss > self.most_miss) | ((miss >= self.least_miss) & (slope > credit))
+
+        # A negative credit is for an item with more hits than it wants, which only a count can ask.
+        positive = too_low(np.zeros(len(self.items))) | (not self.counts)
+        sign, bits = np.where(positive, 1.0, -1.0), np.zeros(len(self.items), np.int64)
+        for bit in range(62, 21, -1):  # the bits of a double's exponent, and of nine digits
+            tick()
+            tried = bits + (1 << bit)
+            size = tried.view(np.float64)
+            bits = np.where((too_low(sign * size) == positive) & (size < _STEEPEST), tried, bits)
+        return sign * bits.view(np.float64)
+
+    def terms(self, credit: Floats, shares: Floats) -> _Terms:
+        """The terms under a credit, with the multipliers of the counts."""
+        surplus = (-credit).clip(0)  # for t < 0, t·m is |t|·(1 − m) − |t|
+        held = self.price + surplus[:, None] * shares
+        absent = credit.clip(0)[:, None] * shares
+        absent[:, self.pinned] = np.inf
+        multipliers = self._multipliers(absent - held) if self.counts else []
+        for count, multiplier in zip(self.counts, multipliers, strict=True):
+            # At most ``most`` caches hold the item, and at most so many lack it.
+            may_lack = max(count.caches.sum() - count.least, 0)
+            on_holding, on_lacking = multiplier.clip(0), (-multiplier).clip(0)
+            held = held + on_holding[:, None] * count.caches
+            absent = absent + on_lacking[:, None] * count.caches
+            surplus = surplus + on_holding * count.most + on_lacking * may_lack
+        return _Terms(held, absent, surplus)
+
+    def _multipliers(self, savings: Floats) -> Any:
+        """For each count, a price of either sign at which the copies that save are within it."""
+        multipliers = np.zeros((len(self.counts), len(savings)))
+        savings = np.nan_to_num(savings).clip(-_STEEPEST, _STEEPEST)
+        for _ in range(_ROUNDS if len(self.counts) > 1 else 1):
+            for (caches, least, most), multiplier in zip(self.counts, multipliers, strict=True):
+                saving = savings[:, caches] + multiplier[:, None]
+                falling = -np.sort(-saving, axis=1)
+                # Go midway between the last copy in and the first out, unless one is out of sight.
+                multiplier[:] = 0
+                if most < caches.sum():
+                    last_in, first_out = falling[:, most - 1], falling[:, most]
+                    multiplier += np.minimum((last_in + first_out) / 2, 2 * first_out).clip(min=0)
+                if 0 < least < caches.sum():
+                    last_in, first_out = falling[:, least - 1], falling[:, least]
+                    multiplier += np.maximum((last_in + first_out) / 2, 2 * last_in).clip(max=0)
+                savings[:, caches] = saving - multiplier[:, None]
+        return multipliers
+
+
+# The search
+
+
+class _Nodes(NamedTuple):
+    """Nodes at one depth, along the last axis. All but ``row`` sum over the caches decided.
+
+    Attributes:
+        row: the node's item, by its row in the batch.
+        copies: for each of the batch's counts, how many of its caches hold the item.
+    """
+
+    row: Ints
+    miss: Floats
+    hit: Floats
+    price: Floats
+    terms: Floats
+    copies: Floats
+
+
+class _Levels:
+    """A batch under a credit. Arrays have a row for each depth and a column for each item."""
+
+    def __init__(self, batch: _Batch, credit: Floats) -> None:
+        self.batch, count = batch, batch.cache_count
+        terms = batch.terms(credit, sum_of_shares(batch.shares, count).lo)
+        cache = np.argsort(-batch.shares, axis=1, kind="stable").T
+        by_depth = np.arange(len(credit)), cache
+        self.share, self.price = batch.shares[by_depth], batch.price[by_depth]
+        self.held, self.absent = terms.held[by_depth], terms.absent[by_depth]
+        self.counted = [count.caches[cache] for count in batch.counts]
+        # What the caches that are still open at each depth can add.
+        self.open_terms = _from_each_depth(np.minimum(self.held, self.absent))
+        self.open_least_miss = _from_each_depth(self.share * np.isinf(self.held))
+        self.open_most_miss = _from_each_depth(self.share * np.isfinite(self.absent))
+        self.open_copies = [_from_each_depth(counted) for counted in self.counted]
+        # f − t·m is ``costs`` less ``beyond``·m, since a credit can take ``fetch`` only down to 0.
+        self.costs = batch.costs.less(credit)
+        self.beyond = np.maximum(credit - batch.costs.fetch, 0)
+        self.best_miss, self.surplus = self.costs.best_miss(), terms.surplus
+
+    def roots(self) -> _Nodes:
+        """For each item, the node at which no cache is decided."""
+        count = len(self.batch.items)
+        miss, hit, price, terms = np.zeros((4, count))
+        copies = np.zeros((len(self.counted), count))
+        return _Nodes(np.arange(count), miss, hit, price, terms, copies)
+
+    def children(self, depth: int, nodes: _Nodes, kept: Bools) -> _Nodes:
+        """Some of the nodes with a copy in the next cache, and then the same without."""
+        parents = np.flatnonzero(kept)
+        twice = np.tile(parents, 2)
+        children = _Nodes._make(field.take(twice, axis=-1) for field in nodes)
+        row, holding, lacking = nodes.row[parents], slice(len(parents)), slice(len(parents), None)
+        children.hit[holding] += self.share[depth][row]
+        children.price[holding] += self.price[depth][row]
+        children.terms[holding] += self.held[depth][row]
+        for copies, counted in zip(children.copies, self.counted, strict=True):
+            copies[holding] += counted[depth][row]
+        children.miss[lacking] += self.share[depth][row]
+        children.terms[lacking] += self.absent[depth][row]
+        return children
+
+    def bounds(self, depth: int, nodes: _Nodes) -> Floats:
+        """At most what any set below each node pays; infinite if none is allowed."""
+        batch, row = self.batch, nodes.row
+        low = sum_of_shares(nodes.miss + self.open_least_miss[depth][row], batch.cache_count).lo
+        high = sum_of_shares(nodes.miss + self.open_most_miss[depth][row], batch.cache_count).hi
+        low, high = np.maximum(low, batch.least_miss[row]), np.minimum(high, batch.most_miss[row])
+        cost = self.costs[row].least(self.best_miss[row], low, high)
+        added = cost + nodes.terms + self.open_terms[depth][row]
+        for count, copies, more in zip(batch.counts, nodes.copies, self.open_copies, strict=True):
+            added[(copies > count.most) | (copies + more[depth][row] < count.least)] = np.inf
+        steps = batch.cache_count + 2 * len(batch.counts) + 6
+        added *= 1 - (steps + 2) * 2.0**-52
+        subtracted = up(self.beyond[row] * high + self.surplus[row], steps)
+        return (added - subtracted) * (1 - 2.0**-51)
+
+
+class _Found(NamedTuple):
+    """What a search shows of each item's least payment, and how many nodes it took.
+
+    Attributes:
+        exhaustive: whether no node was dropped for want of width, so that no wider search can help.
+    """
 
     lower: Floats
     upper: Floats
-    solved: Bools
+    exhaustive: Bools
     nodes: int
 
 
-class Batch:
-    """Some items with the same ranges of copies. Arrays have a row an item and a column a cache."""
+@np.errstate(all="ignore")
+def _beam_search(batch: _Batch, credit: Floats, upper: Floats, width: int) -> _Found:
+    """Keep up to ``width`` nodes of each item at each depth. With 0, bound only the roots."""
+    levels = _Levels(batch, credit)
+    nodes, visited = levels.roots(), len(upper) * batch.cache_count
+    bounds = levels.bounds(0, nodes)
+    if not width:
+        return _Found(bounds.clip(0), upper, np.isinf(bounds), visited)
 
-    def __init__(self, priced: Priced, items: Ints, ranges: list[CopyRange]) -> None:
-        self.priced, self.items, self.count = priced, items, priced.stated.cache_count
-        self.costs, price = priced.costs[items], priced.copy_prices(items)
-        self.low, self.high = priced.stated.least_miss[items], priced.stated.most_miss[items]
-        self.shares = np.broadcast_to(shares_of(priced.stated, items), price.shape)
-        self.pinned = np.zeros(self.count, bool)
-        self.ranges: list[tuple[Bools, int, int]] = []
-        barred = ~useful(ranges, self.shares) | ((self.low == 1)[:, None] & (self.shares > 0))
-        for limit in ranges:
-            own = np.ones(self.count, bool) if limit.caches is None else limit.caches
-            if limit.most == 0:
-                barred |= own
-            elif limit.least == own.sum():
-                self.pinned |= own
-            else:
-                self.ranges.append((own, limit.least, limit.most))
-        self.ranges.sort(key=lambda limit: limit[0].sum())
-        self.price = np.where(barred, np.inf, price)
+    lower, exhaustive = np.full(len(upper), np.inf), np.ones(len(upper), bool)
+    no_better = upper * (1 - _CLOSE)
+    for depth in range(batch.cache_count):
+        tick()
+        kept = bounds < no_better[nodes.row]
+        crowded_out = _crowded_out(nodes.row, bounds, kept, width)
+        kept[crowded_out], exhaustive[nodes.row[crowded_out]] = False, False
+        np.minimum.at(lower, nodes.row[~kept], bounds[~kept])
+        nodes = levels.children(depth, nodes, kept)
+        bounds = levels.bounds(depth + 1, nodes)
+        visited += len(bounds)
 
-    def paid(self, held: Bools) -> Floats:
-        """At most what each item pays for one set, whose copies are not counted here."""
-        miss, hit = self.shares.sum(axis=1, where=~held), self.shares.sum(axis=1, where=held)
-        charge = self.price.sum(axis=1, where=held)
-        return at_shares(self.priced, self.items, around(miss, self.count), hit, charge)
-
-    @np.errstate(all="ignore")
-    def credit(self) -> Floats:
-        """Bisect for the t at which the cheaper terms leave the miss share that t asks for."""
-        bits = np.zeros(len(self.items), np.int64)
-        if not self.ranges and not self.price[np.isfinite(self.price)].any():
-            return bits.view(np.float64)
-
-        def too_low(credit: Floats) -> Bools:
-            held, absent, _ = self._terms(credit, self.shares)
-            miss = np.einsum("nk,nk->n", self.shares, absent < held).clip(max=1)
-            steep = self.costs.fetch - self.costs.decline(miss, 1 - miss, down) > credit
-            return (miss > self.high) | ((miss >= self.low) & steep)
-
-        # Only copies that a range calls for can give an item more hits than it wants.
-        sign = np.where(too_low(np.zeros(len(bits))) | (not self.ranges), 1.0, -1.0)
-        for bit in range(62, 21, -1):  # the exponent, and nine digits
-            tick()
-            size = (tried := bits + (1 << bit)).view(np.float64)
-            bits = np.where((too_low(sign * size) == (sign > 0)) & (size < _STEEPEST), tried, bits)
-        return sign * bits.view(np.float64)
-
-    def _terms(self, credit: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each cache's term with a copy and without, and what the multipliers add at most."""
-        rebate = (-credit).clip(0)  # for t < 0, t·m is |t|·(1 − m) − |t|: no term is negative
-        held, absent = self.price + rebate[:, None] * shares, credit.clip(0)[:, None] * shares
-        absent[:, self.pinned] = np.inf
-        taxes = self._multipliers(absent - held) if self.ranges else []
-        for (own, least, most), tax in zip(self.ranges, taxes, strict=True):
-            over, under = tax.clip(0), (-tax).clip(0)
-            held, absent = held + over[:, None] * own, absent + under[:, None] * own
-            rebate = rebate + over * most + under * max(own.sum() - least, 0)
-        return held, absent, rebate
-
-    def _multipliers(self, gains: Floats) -> Any:
-        """For each range in turn, a tax or a subsidy that brings the copies that gain into it."""
-        taxes = np.zeros((len(self.ranges), len(gains)))
-        gains = np.nan_to_num(gains).clip(-_STEEPEST, _STEEPEST)
-        for _ in range(_SWEEPS if len(self.ranges) > 1 else 1):
-            for (own, least, most), tax in zip(self.ranges, taxes, strict=True):
-                gain = gains[:, own] + tax[:, None]
-                falling = -np.sort(-gain, axis=1)
-                # Midway between the last copy in and the first out, where neither is infinite.
-                tax[:] = 0
-                if most < own.sum():
-                    last, first = falling[:, most - 1], falling[:, most]
-                    tax += np.minimum((last + first) / 2, 2 * first).clip(min=0)
-                if 0 < least < own.sum():
-                    last, first = falling[:, least - 1], falling[:, least]
-                    tax += np.maximum((last + first) / 2, 2 * last).clip(max=0)
-                gains[:, own] = gain - tax[:, None]
-        return taxes
-
-    @np.errstate(all="ignore")
-    def search(self, credit: Floats, upper: Floats, width: int) -> Searched:
-        """Keep up to ``width`` nodes of each item at each depth. With 0, bound only the root."""
-        count, rows = self.count, np.arange(len(self.items))
-        held, absent, rebate = self._terms(credit, around(self.shares, count).lo)
-        order = np.argsort(-self.shares, axis=1, kind="stable").T
-        shares, price, held, absent = (
-            x[rows, order] for x in (self.shares, self.price, held, absent)
-        )
-        inside = [own[order] for own, _, _ in self.ranges]
-        rest, left = _onwards(np.minimum(held, absent)), [_onwards(own) for own in inside]
-        sure, possible = _onwards(shares * np.isinf(held)), _onwards(shares * np.isfinite(absent))
-        costs, steps = self.costs.less(credit), count + 2 * len(self.ranges) + 6
-        best, excess = costs.best_miss(), np.maximum(credit - self.costs.fetch, 0)
-
-        def bound(depth: int, item: Ints, node: Any) -> Floats:
-            miss, _, _, terms, *copies = node
-            low = np.maximum(around(miss + sure[depth][item], count).lo, self.low[item])
-            high = np.minimum(around(miss + possible[depth][item], count).hi, self.high[item])
-            value = costs[item].least(best[item], low, high) + terms + rest[depth][item]
-            for (_, least, most), have, more in zip(self.ranges, copies, left, strict=True):
-                value[(have > most) | (have + more[depth][item] < least)] = np.inf
-            value *= 1 - (steps + 2) * 2.0**-52
-            return (value - up(excess[item] * high + rebate[item], steps)) * (1 - 2.0**-51)
-
-        # A node is a column: its miss share, hit ratio, price, terms, and copies in each range.
-        item, node = rows, np.zeros((4 + len(inside), len(rows)))
-        value, lower, solved = bound(0, item, node), np.full(len(rows), np.inf), rows >= 0
-        if not width:
-            return Searched(value.clip(0), upper, np.isinf(value), len(rows) * count)
-        enough, visited, zero = upper * (1 - CLOSE), 0, np.zeros(len(rows))
-        for depth in range(count):
-            tick()
-            kept = value < enough[item]
-            if len(crowded := _beyond(item, value, kept, width)):
-                kept[crowded], solved[item[crowded]] = False, False
-            np.minimum.at(lower, item[~kept], value[~kept])
-            item, node = item[kept], node[:, kept]
-            taken = [zero, shares[depth], price[depth], held[depth], *(x[depth] for x in inside)]
-            passed = [shares[depth], zero, zero, absent[depth], *(zero for _ in inside)]
-            node = np.hstack([node + np.array(side).take(item, axis=1) for side in (taken, passed)])
-            item = np.tile(item, 2)
-            value, visited = bound(depth + 1, item, node), visited + len(item)
-        miss: Interval = around(node[0], count)
-        paid = at_shares(self.priced, self.items[item], miss, node[1], node[2])
-        paid[np.isinf(value)], upper = np.inf, upper.copy()
-        np.minimum.at(lower, item, paid)
-        np.minimum.at(upper, item, paid)
-        return Searched(lower.clip(0), upper, solved, visited + len(rows) * count)
+    # Each node that is left is a whole set, which can be priced without the credit.
+    paid, upper = batch.paid(nodes.row, nodes.miss, nodes.hit, nodes.price), upper.copy()
+    paid[np.isinf(bounds)] = np.inf
+    np.minimum.at(lower, nodes.row, paid)
+    np.minimum.at(upper, nodes.row, paid)
+    return _Found(lower.clip(0), upper, exhaustive, visited)
 
 
-def _onwards(values: Any) -> Floats:
-    """For each depth, the sum of the rows from there on."""
-    return np.vstack(
-        [np.cumsum(values[::-1], axis=0, dtype=float)[::-1], np.zeros(values.shape[1])]
-    )
-
-
-def _beyond(item: Ints, value: Floats, kept: Bools, width: int) -> Ints:
+def _crowded_out(row: Ints, bounds: Floats, kept: Bools, width: int) -> Ints:
     """The kept nodes that are not among the ``width`` lowest of their item."""
-    counts = np.bincount(item, kept)
-    nodes = np.flatnonzero(kept & (counts > width)[item])
-    nodes = nodes[np.argsort(value[nodes])]
-    nodes = nodes[np.argsort(item[nodes].astype(np.uint16), kind="stable")]
-    return nodes[np.arange(len(nodes)) - np.searchsorted(item[nodes], item[nodes]) >= width]
+    nodes = np.flatnonzero(kept & (np.bincount(row, kept) > width)[row])
+    nodes = nodes[np.argsort(bounds[nodes])]
+    # A batch has under 2¹⁶ items, and NumPy sorts such short integers much faster.
+    nodes = nodes[np.argsort(row[nodes].astype(np.uint16), kind="stable")]
+    rank = np.arange(len(nodes)) - np.searchsorted(row[nodes], row[nodes])
+    return nodes[rank >= width]
+
+
+def _from_each_depth(values: Any) -> Floats:
+    """For each depth, the sum of the rows from there on; and 0 for the depth beyond the last."""
+    sums = np.cumsum(values[::-1], axis=0, dtype=float)[::-1]
+    return np.vstack([sums, np.zeros(values.shape[1])])

@@ -1,196 +1,372 @@
-"""Recheck what a solution claims, from its problem, its placement, its prices and its tree alone.
+"""The verdict on each claim of a solution, from its problem, placement, prices and tree alone.
 
-Nothing here uses a solver, or the code that computed the claims.
+A solution claims that its policy keeps the limits and has certain figures; that no policy costs
+less than a bound, or that there is no policy at all; and that its gap and status follow from those.
+They are examined in that order.
+
+A claim is *proven* if the check derives it. It *fails* if it is false, or if the proof that comes
+with it does not prove it. Otherwise it is *unproven*.
 """
 
 import math
-import os
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshopt.checker import bounds, clock
-from freshopt.checker.bounds import Proof
-from freshopt.checker.figures import Figures
-from freshopt.checker.intervals import Interval
-from freshopt.checker.prices import is_number
-from freshopt.checker.report import ALLOWANCE, Check, Finding, Outcome, Verdict, finding
-from freshopt.checker.split_many import only_split
+from freshopt.checker import branching, clock, copies_tree, split_tree
+from freshopt.checker.arithmetic import Interval, is_number
+from freshopt.checker.certificate import Bound, lower_bound
+from freshopt.checker.policy import Figures, Totals, cheapest_simple_policy
+from freshopt.checker.prices import RowPrices, priced
+from freshopt.checker.report import (
+    ALLOWANCE,
+    Check,
+    Finding,
+    Malformed,
+    Outcome,
+    OutOfReach,
+    Verdict,
+    decided,
+)
 from freshopt.checker.statement import Statement
 from freshopt.core import validate
-from freshopt.core.errors import InputError
 from freshopt.core.solution import Solution
-from freshopt.core.validate import Floats
-from freshopt.io.solution_file import read_solution_record
 
+#: What replays each ``kind`` of tree.
+_REPLAYS = {"copies": copies_tree.replay, "split": split_tree.replay}
+#: The values of a solution's ``proof`` that do not promise a certificate.
+_RESTS_ON = {"search-tree": "a search tree that is not in the file", "solver": "a solver's word"}
+#: A bound may be for the limits as stated, where their tolerance is worth at most this fraction.
+_MOST_LEEWAY = 1e-8
 #: Figures that differ by less than this differ only by underflow.
 _NEGLIGIBLE = 1e-270
+#: The check allows so much for underflow that it may miss a true bound below this.
+_LEAST_CLAIM = 1e-260
+_OUT_OF_TIME = "The check ran out of time."
 
 
-def check(
-    solution: Solution | str | os.PathLike[str], *, progress: Callable[[str], None] | None = None
-) -> Check:
-    """Recheck the limits, cost, lower bound and status of a solution, or of a saved one.
+class _Ruling(NamedTuple):
+    """The verdict on a claimed bound or on infeasibility, with a sentence that explains it.
 
-    ``progress`` is called now and then with a line that says where the check stands.
+    Attributes:
+        bound: the one that the check proves, if any.
+        leeway: how much higher that is for the limits as stated, without their tolerance.
     """
-    stored = None
-    if isinstance(solution, str | os.PathLike):
-        solution, stored = read_solution_record(solution)
-    elif not isinstance(solution, Solution):
-        raise InputError(
-            f"check got {validate.shown(solution)}. Give it a freshopt.Solution, or a file's path."
-        )
+
+    verdict: Outcome
+    why: str
+    bound: float | None
+    leeway: float = 0.0
+    out_of_time: bool = False
+
+
+class _Examination(NamedTuple):
+    report: Check
+    policy_holds: bool
+    ruling: _Ruling
+
+
+def examine(
+    solution: Solution, stored: Mapping[str, Any] | None, progress: clock.Progress | None
+) -> Check:
+    """A finding on each claim. ``stored`` has the figures in the solution's file, if any."""
     with clock.running(math.inf, progress):
         return _examine(solution, stored).report
 
 
 def confirm(solution: Solution, seconds: float) -> Verdict:
-    """Run :func:`check` for ``solve``, and leave unproven whatever takes over so many seconds."""
+    """The same check for ``solve``. Whatever takes over so many seconds is left unproven."""
     try:
         with clock.running(time.monotonic() + seconds, None):
-            report, of_policy, proof = _examine(solution, None)
+            report, policy_holds, ruling = _examine(solution, None)
     except clock.OutOfTime:  # before the policy was recomputed
-        return Verdict("unproven", -math.inf, True, True, bounds.ran_out(0.0).why)
+        return Verdict("unproven", -math.inf, True, True, _OUT_OF_TIME)
     except MemoryError:
         return Verdict("unproven", -math.inf, True, False, "The check ran out of memory.")
-    bound = -math.inf if proof.value is None else proof.value
-    if solution.status == "infeasible" and proof.verdict == "proven":
+
+    bound = -math.inf if ruling.bound is None else ruling.bound
+    if solution.status == "infeasible" and ruling.verdict == "proven":
         bound = math.inf
-    holds = all(finding.verdict != "failed" for finding in of_policy)
-    return Verdict(report.verdict, bound, holds, proof.out_of_time, _reason(report, holds, proof))
-
-
-class _Examined(NamedTuple):
-    """A report, those of its findings that are about the policy, and the proof of the bound."""
-
-    report: Check
-    of_policy: list[Finding]
-    proof: Proof
+    if report.verdict == "proven":
+        reason = ""
+    elif policy_holds and ruling.verdict == report.verdict:
+        reason = ruling.why
+    else:
+        first = next(finding for finding in report.findings if finding.verdict == report.verdict)
+        verb = "refutes" if first.verdict == "failed" else "cannot prove"
+        reason = f"The check {verb} the {first.claim}: {first.evidence}."
+    return Verdict(report.verdict, bound, policy_holds, ruling.out_of_time, reason)
 
 
 @np.errstate(all="ignore")
-def _examine(solution: Solution, stored: Mapping[str, Any] | None) -> _Examined:
+def _examine(solution: Solution, stored: Mapping[str, Any] | None) -> _Examination:
     clock.tick("recomputing the policy")
     stated = Statement(solution.problem)
-    of_policy, figures = _policy_findings(stated, solution, stored)
-    prices, faults = bounds.read_prices(stated, solution)
+    on_policy, figures = _examine_policy(stated, solution, stored)
+    prices, on_prices = _read_prices(stated, solution)
     try:
-        proof = _prove(stated, solution, prices, figures)
+        ruling = _rule_on_least_cost(stated, solution, prices, figures)
     except clock.OutOfTime:
-        proof = bounds.ran_out(0.0)  # no cost is negative
-    of_bound = [*faults, *_bound(solution, proof), *_gap_and_status(stated, solution, proof)]
-    report = Check((*of_policy, *of_bound), None if proof.value == math.inf else proof.value)
-    return _Examined(report, of_policy, proof)
+        ruling = _out_of_time(0.0)  # no cost is negative
+    findings = (
+        *on_policy,
+        *on_prices,
+        *_bound_finding(solution, ruling),
+        *_status_findings(stated, solution, ruling),
+    )
+    report = Check(findings, None if ruling.bound == math.inf else ruling.bound)
+    return _Examination(report, all(finding.verdict != "failed" for finding in on_policy), ruling)
 
 
-def _prove(
-    stated: Statement, solution: Solution, prices: Mapping[str, Floats], figures: Figures | None
-) -> Proof:
-    if why := bounds.beyond_the_check(stated, solution):
-        return Proof("unproven", why, None)
-    clock.tick("pricing each item")
-    boxes = isinstance(solution.tree, Mapping) and solution.tree.get("kind") == "split"
-    if not boxes and (given := only_split(stated)) is not stated:
-        stated, figures = given, None  # the policy may list other caches
-    if solution.status == "infeasible":
-        return bounds.prove_infeasible(stated, solution, prices)
-    return bounds.prove_bound(stated, solution, prices, figures)
+# The policy
 
 
-def _reason(report: Check, policy_holds: bool, proof: Proof) -> str:
-    """Why not every claim is proven, in one sentence."""
-    if report.verdict == "proven":
-        return ""
-    if policy_holds and proof.verdict == report.verdict:
-        return proof.why
-    first = next(finding for finding in report.findings if finding.verdict == report.verdict)
-    verb = "refutes" if first.verdict == "failed" else "cannot prove"
-    return f"The check {verb} the {first.claim}: {first.evidence}."
-
-
-def _policy_findings(
+def _examine_policy(
     stated: Statement, solution: Solution, stored: Mapping[str, Any] | None
 ) -> tuple[list[Finding], Figures | None]:
-    """The limits and each stored figure of the policy; and its figures if it keeps the limits."""
+    """The findings on its limits and figures; and the figures, if it keeps the limits."""
     problem, policy = solution.problem, solution.policy
     if policy is None:
         evidence = f"stored {solution.cost!r}, but there is no policy"
-        return [Finding("cost", "failed", evidence)] * (solution.cost is not None), None
+        return ([] if solution.cost is None else [Finding("cost", "failed", evidence)]), None
     width, count = len(policy.split), problem.caches.count or len(policy.split)
     if width > count or (width < count and problem.kind != "few"):
         evidence = f"the policy has {width:,} caches, the problem {count:,}"
         return [Finding("split", "failed", evidence)], None
-    figures = Figures(stated, policy)
+
     if stored is None:  # what a file of this solution would hold
-        stored = {name: getattr(solution.evaluation, name) for name in figures.totals}
-    limits = list(figures.limits())
-    kept = all(limit.verdict == "proven" for limit in limits)
-    return [*limits, *_figures(stated, solution, stored, figures)], figures if kept else None
+        stored = {name: getattr(solution.evaluation, name) for name in Totals._fields}
+    figures = Figures(stated, policy)
+    on_limits = list(figures.limits())
+    findings = [*on_limits, *_figure_findings(stated, solution, stored, figures.totals)]
+    keeps_limits = all(finding.verdict == "proven" for finding in on_limits)
+    return findings, figures if keeps_limits else None
 
 
-def _figures(
-    stated: Statement, solution: Solution, stored: Mapping[str, Any], figures: Figures
+def _figure_findings(
+    stated: Statement, solution: Solution, stored: Mapping[str, Any], totals: Totals
 ) -> Iterator[Finding]:
-    totals = dict(figures.totals)
-    charges, lemma = totals.pop("extra_cost"), totals["fetch_cost"] + totals["age_cost"]
-    if stated.unknown or stated.series is None:
+    if stated.unknown or not stated.knows_ageing:
         yield Finding("cost", "unproven", "it may depend on a class that the check does not know")
     elif solution.custom:
-        yield _figure("cost", solution.cost, lemma, solution.extra_cost)
+        known = totals.fetch_cost + totals.age_cost
+        yield _compared("cost", solution.cost, known, on_trust=solution.extra_cost)
     else:
-        yield _figure("cost", solution.cost, lemma + charges)
+        yield _compared("cost", solution.cost, totals.cost)
+
     if stated.charges or solution.extra_cost:
         if solution.custom or stated.unknown:
             yield Finding("extra_cost", "unproven", "the check does not know all of its terms")
         else:
-            yield _figure("extra_cost", solution.extra_cost, charges)
-    for name, true in totals.items():
-        if name == "age_cost" and stated.series is None:
+            yield _compared("extra_cost", solution.extra_cost, totals.extra_cost)
+
+    for name, true in totals._asdict().items():
+        if name == "age_cost" and not stated.knows_ageing:
             yield Finding(name, "unproven", "the check does not know the class of the ageing cost")
-        elif name in stored:
-            yield _figure(name, stored[name], true)
+        elif name in stored and name != "extra_cost":
+            yield _compared(name, stored[name], true)
 
 
-def _figure(name: str, stored: Any, true: Interval, extra: float = 0.0) -> Finding:
-    low, high = float(true.lo) + extra, float(true.hi) + extra
-    slack = ALLOWANCE * (float(true.lo) + abs(extra)) + _NEGLIGIBLE
-    agrees = is_number(stored) and high - slack <= stored <= low + slack
-    evidence = f"stored {validate.shown(stored)}, recomputed {high:.14g}"
-    return finding(name, agrees, f"{stored:.14g}" if agrees else evidence)
+def _compared(name: str, stored: Any, true: Interval, on_trust: float = 0.0) -> Finding:
+    """Whether a stored figure is ``true + on_trust``, to within the allowance."""
+    low, high = float(true.lo) + on_trust, float(true.hi) + on_trust
+    slack = ALLOWANCE * (float(true.lo) + abs(on_trust)) + _NEGLIGIBLE
+    if is_number(stored) and high - slack <= stored <= low + slack:
+        return Finding(name, "proven", f"{stored:.14g}")
+    return Finding(name, "failed", f"stored {validate.shown(stored)}, recomputed {high:.14g}")
 
 
-def _bound(solution: Solution, proof: Proof) -> Iterator[Finding]:
-    if (claimed := solution.lower_bound) is None:
+# The lower bound, or infeasibility
+
+
+def _read_prices(stated: Statement, solution: Solution) -> tuple[RowPrices, list[Finding]]:
+    """The prices that count towards the bound, and a finding for each that makes no sense."""
+    sizes = {row.name: len(row.allowed) for row in stated.rows}
+    # These limits may have a price too, for information. The bound keeps them exactly.
+    ranges = {limit.name for limit in stated.copy_ranges}
+    ranges |= {limit.name for limit in stated.miss_ranges}
+    prices, findings = {}, []
+    for name, price in solution.prices.items():
+        values, fault = list(price) if validate.is_list(price) else [price], ""
+        if not all(is_number(value) and value >= 0 for value in values):
+            fault = "a price is a finite number, and not negative"
+        elif name not in sizes:
+            of_a_range = name in ranges or str(name).rpartition(".")[0] in ranges
+            if any(values) and not of_a_range and not stated.unknown:
+                fault = "the problem has no such limit"
+        elif len(values) > sizes[name]:
+            fault = "there are more prices than limits"
+        else:
+            prices[name] = np.pad(np.array(values, float), (0, sizes[name] - len(values)))
+        if fault:
+            evidence = f"{name} is {validate.shown(price)}: {fault}"
+            findings.append(Finding("prices", "failed", evidence))
+    return prices, findings
+
+
+def _rule_on_least_cost(
+    stated: Statement, solution: Solution, prices: RowPrices, figures: Figures | None
+) -> _Ruling:
+    if solution.custom:
+        return _Ruling("unproven", "The check does not know your own constraints and terms.", None)
+    unknown = stated.unknown if stated.knows_ageing else [*stated.unknown, "the ageing cost"]
+    if unknown:
+        why = f"The check does not know the class of {', '.join(unknown)}."
+        return _Ruling("unproven", why, None)
+    clock.tick("pricing each item")
+    if _kind(solution.tree) != "split" and (fixed := split_tree.with_only_split(stated)):
+        stated, figures = fixed, None  # the policy may list other caches
+    if solution.status == "infeasible":
+        return _rule_on_infeasibility(stated, solution, prices)
+    return _rule_on_bound(stated, solution, prices, figures)
+
+
+def _rule_on_bound(
+    stated: Statement, solution: Solution, prices: RowPrices, figures: Figures | None
+) -> _Ruling:
+    """Try the solution's prices, then its tree, then no prices; failing those, try to refute it."""
+    claim = solution.lower_bound or 0.0
+    if not is_number(claim):
+        return _Ruling("failed", "A bound is a finite number.", 0.0)
+    goal, at_prices = claim - ALLOWANCE * abs(claim), priced(stated, prices)
+    leeway = min(at_prices.tolerance_worth, _MOST_LEEWAY * abs(claim))
+    by_prices = lower_bound(at_prices, goal - leeway, figures.policy if figures else None)
+    bound = by_prices.value
+    if bound + leeway >= goal:
+        why = "That does without a solver's word." if solution.proof == "solver" else ""
+        return _Ruling("proven", why, bound, leeway)
+    if by_prices.out_of_time:
+        return _out_of_time(bound)
+
+    try:
+        if solution.tree is None:
+            verdict, why = _why_prices_fall_short(stated, solution, by_prices, goal)
+        else:
+            by_tree = _replay(stated, solution.tree, claim)
+            verdict, why, bound = by_tree.verdict, by_tree.why, max(bound, by_tree.bound or 0.0)
+        if verdict != "proven" and prices:
+            bound = max(bound, _bound_without_prices(stated))
+            if bound >= goal:
+                return _Ruling("proven", "", bound)
+        if verdict == "failed" and claim < _LEAST_CLAIM:
+            verdict, why = "unproven", "Underflow may hide a bound as small as this."
+        if verdict == "unproven" and (cost := cheapest_simple_policy(stated, figures)) < goal:
+            verdict, why = "failed", f"Another policy keeps every limit and costs {cost:.14g}."
+    except clock.OutOfTime:
+        return _out_of_time(bound)
+    return _Ruling(verdict, why, bound)
+
+
+def _why_prices_fall_short(
+    stated: Statement, solution: Solution, bound: Bound, goal: float
+) -> tuple[Outcome, str]:
+    beyond_rounding = goal > bound.ceiling
+    if beyond_rounding and not stated.rows:
+        return "failed", "No limit is shared among items, so a policy costs less."
+    if solution.proof in _RESTS_ON:
+        return "unproven", f"The rest of the claim rests on {_RESTS_ON[solution.proof]}."
+    if beyond_rounding:
+        return "failed", "The stored prices are not a certificate of the claim."
+    if not bound.relaxed:
+        return "unproven", "Rounding, or the tolerance of the limits, hides the rest."
+    if stated.problem.kind == "few":
+        return "unproven", "That allows any hit ratio, and there is no tree for the rest."
+    budget = f"{branching.MOST_NODES:,} nodes"
+    return "unproven", f"Some items' cheapest sets were not found within {budget}."
+
+
+def _rule_on_infeasibility(stated: Statement, solution: Solution, prices: RowPrices) -> _Ruling:
+    """Try the prices as weights in Farkas's lemma, then the tree; or else try to refute it."""
+    bound = _bound_without_prices(stated)
+    # A limit on origin rate that is too low by itself needs no weights, and older files have none.
+    for weights in (prices, {"origin_rate": np.ones(1)}):
+        weighed = priced(stated, weights, with_costs=False)
+        just_above_zero = float(weighed.room_worth.hi) * 2.0**-50 + 1e-300
+        excess = lower_bound(weighed, just_above_zero)
+        if excess.value == math.inf:
+            return _Ruling("proven", "Some item has no choice that is allowed.", bound)
+        if excess.value > 0:
+            names = ", ".join(name for name, weight in weights.items() if np.any(weight))
+            amount = f"by a weighted {excess.value:.6g}"
+            why = f"The least use of {names} exceeds what is allowed, {amount}."
+            return _Ruling("proven", why, bound)
+        if excess.out_of_time:
+            return _out_of_time(bound)
+
+    ruling = _Ruling("unproven", "The stored prices do not show it.", bound)
+    if solution.tree is not None:
+        ruling = _replay(stated, solution.tree, math.inf)._replace(bound=bound)
+    if ruling.verdict == "unproven" and cheapest_simple_policy(stated, None) < math.inf:
+        return _Ruling("failed", "But caching nothing keeps the limits.", bound)
+    return ruling
+
+
+def _replay(stated: Statement, tree: Mapping[str, Any], claim: float) -> _Ruling:
+    kind = _kind(tree)
+    try:
+        if not (isinstance(kind, str) and kind in _REPLAYS):
+            raise Malformed(f"its kind is {validate.shown(kind)}")
+        bound = _REPLAYS[kind](stated, tree, claim)
+    except Malformed as fault:
+        return _Ruling("failed", f"The tree is malformed: {fault}.", None)
+    except OutOfReach as reason:
+        return _Ruling("unproven", f"The tree was not replayed to the end: {reason}.", None)
+    if bound >= claim * (1 - ALLOWANCE):
+        return _Ruling("proven", "The search tree was replayed.", bound)
+    return _Ruling("failed", "The search tree does not prove the claim.", bound)
+
+
+def _kind(tree: object) -> object:
+    return tree.get("kind") if isinstance(tree, Mapping) else None
+
+
+def _bound_without_prices(stated: Statement) -> float:
+    """The bound with the rows left out, and no branching."""
+    return lower_bound(priced(stated, {}), goal=0.0).value
+
+
+def _out_of_time(bound: float) -> _Ruling:
+    return _Ruling("unproven", _OUT_OF_TIME, bound, out_of_time=True)
+
+
+# The findings that follow from the ruling
+
+
+def _bound_finding(solution: Solution, ruling: _Ruling) -> Iterator[Finding]:
+    claim, cost = solution.lower_bound, solution.cost
+    if claim is None:
         return
-    verdict, why, cost = proof.verdict, proof.why, solution.cost
-    if cost is not None and claimed > cost + ALLOWANCE * abs(cost):
+    verdict, why = ruling.verdict, ruling.why
+    if cost is not None and claim > cost + ALLOWANCE * abs(cost):
         verdict, why = "failed", f"The claim is above the stored cost, {cost:.14g}."
-    proves = "" if proof.value is None else f"; the check proves {proof.value:.14g}"
-    yield Finding("lower_bound", verdict, f"stored {claimed:.14g}{proves}. {why}".rstrip(". "))
+    proves = "" if ruling.bound is None else f"; the check proves {ruling.bound:.14g}"
+    yield Finding("lower_bound", verdict, f"stored {claim:.14g}{proves}. {why}".rstrip(". "))
 
 
-def _gap_and_status(stated: Statement, solution: Solution, proof: Proof) -> Iterator[Finding]:
+def _status_findings(stated: Statement, solution: Solution, ruling: _Ruling) -> Iterator[Finding]:
     status, cost, target = solution.status, solution.cost, solution.target_gap
-    if (solution.policy is None) != (status in ("infeasible", "unknown")):
-        has = "no" if solution.policy is None else "a"
-        yield Finding("status", "failed", f"it is {status}, but there is {has} policy")
+    claims_a_policy = status not in ("infeasible", "unknown")
+    if claims_a_policy != (solution.policy is not None):
+        there_is = "no policy" if solution.policy is None else "a policy"
+        yield Finding("status", "failed", f"it is {status}, but there is {there_is}")
     elif status == "infeasible":
-        yield Finding("status", proof.verdict, f"infeasible. {proof.why}".rstrip("."))
+        yield Finding("status", ruling.verdict, f"infeasible. {ruling.why}".rstrip("."))
     elif status == "unknown":
         yield Finding("status", "proven", "unknown: no policy is claimed")
     elif cost is not None:
-        gap, proven_gap = _gap(cost, solution.lower_bound), _gap(cost, proof.value)
+        claimed_gap = _gap(cost, solution.lower_bound)
         if solution.gap is not None:
-            evidence = f"stored {solution.gap:.3g}; the stored cost and bound give {gap:.3g}"
-            yield finding("gap", abs(solution.gap - gap) <= ALLOWANCE, evidence)
+            evidence = (
+                f"stored {solution.gap:.3g}; the stored cost and bound give {claimed_gap:.3g}"
+            )
+            yield decided("gap", abs(solution.gap - claimed_gap) <= ALLOWANCE, evidence)
         verdict: Outcome = "unproven" if stated.unknown else "proven"
-        closed = _gap(cost - proof.leeway, proof.value) <= target + ALLOWANCE
+        closed = _gap(cost - ruling.leeway, ruling.bound) <= target + ALLOWANCE
         if status == "optimal" and not closed:
-            verdict = "unproven" if gap <= target + ALLOWANCE else "failed"
-        proves = "none" if proof.value is None else f"{proven_gap:.3g}"
+            verdict = "unproven" if claimed_gap <= target + ALLOWANCE else "failed"
+        proves = "none" if ruling.bound is None else f"{_gap(cost, ruling.bound):.3g}"
         evidence = f"{status}; a gap of {target:g} was asked for, and the check proves {proves}"
         yield Finding("status", verdict, evidence)
 

@@ -1,189 +1,288 @@
-"""Replay the search tree of a given or an equal split.
+"""Replay a tree over the copies of a fixed split: branch and bound, with Lagrangian bounds.
 
-``nodes`` lists the tree in preorder. ``"12:3"`` branches on item 12 in cache 3: first without that
-copy, then with it. Anything else is a leaf's prices on ``rows``; null stands for those of ``root``.
-The leaves are rebuilt from that shape, so they cover every policy whatever the file says.
+Each branch decides whether one cache holds one item. Each leaf has prices of its own, whose bound
+(see :mod:`prices`) is taken over only the sets of caches that agree with the branches above it. The
+leaves are rebuilt from the tree's shape, so they cover every policy whatever the file says, and the
+least of their bounds is a bound for the problem.
+
+Pricing every set at every leaf would be slow, so most sets are set aside first, by reduced-cost
+fixing. Under the prices of the root, a policy that uses some set costs at least the root's bound
+plus what that set pays beyond its item's cheapest. If that reaches the claim, the set can go.
+
+The tree has these fields:
+
+    rows     the names of the rows that have prices, in the order of every list of prices
+    root     the prices of the root
+    nodes    the tree in preorder. "12:3" branches on item 12 in cache 3: first without that copy,
+             then with it. A list is a leaf's prices, and null stands for those of the root.
 """
 
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshopt.checker import sets
-from freshopt.checker.clock import tick
-from freshopt.checker.intervals import down, exact, up
-from freshopt.checker.prices import checked, chunks, priced, vector
-from freshopt.checker.report import ALLOWANCE
+from freshopt.checker.arithmetic import down, exact, up
+from freshopt.checker.clock import pieces, tick
+from freshopt.checker.prices import every_set, price_list, priced
+from freshopt.checker.report import ALLOWANCE, Malformed, OutOfReach
 from freshopt.checker.statement import Row, Statement, overlap
-from freshopt.checker.trees import Malformed, OutOfReach
-from freshopt.core.validate import Floats, Ints, shown
+from freshopt.core.validate import Bools, Floats, Ints, shown
 
-#: The budget. The first three keep a replay within about a minute, and the last within 400 MB.
+#: The budget. The first four keep a replay within about a minute, and the last within 400 MB.
 MOST_NODES = 1_000_000
+MOST_CACHES = 20
 MOST_SETS = 2**30
 MOST_PRODUCTS = 2**35
 MOST_KEPT = 2**25
 
-_BRANCH = re.compile(r"([1-9][0-9]{0,9}):([1-9][0-9]{0,9})")
+
+class _Branch(NamedTuple):
+    """A node that decides whether a cache holds an item."""
+
+    item: int
+    cache: int
+
+
+class _Turn(NamedTuple):
+    """A branch on the path from the root to a node, and the side that the path takes.
+
+    Attributes:
+        choices: those of the branch's item.
+        has_copy: which of those have the branch's copy.
+    """
+
+    choices: slice
+    has_copy: Bools
+    with_copy: bool
+
+    @property
+    def excluded(self) -> Bools:
+        """Which of the choices belong to the other side."""
+        return self.has_copy != self.with_copy
 
 
 def replay(stated: Statement, tree: Mapping[str, Any], claim: float) -> float:
     """The bound that the tree proves; 0 as soon as a leaf falls short of ``claim``."""
     if stated.problem.kind not in ("equal", "given"):
         raise Malformed("it is for a given or an equal split")
-    root = vector(stated, tree.get("rows"), tree.get("root"))
-    rows = [next(row for row in stated.rows if row.name == name) for name in root]
-    root_prices = np.concatenate([np.zeros(0), *root.values()])
-    nodes = _parsed(stated, tree.get("nodes"), root_prices)
-    branched = np.array([node[0] for node in nodes if isinstance(node, tuple)], np.int64)
+    rows = _read_rows(stated, tree.get("rows"))
+    root = price_list(tree.get("root"), sum(len(row.allowed) for row in rows))
+    nodes = _read_nodes(stated, tree.get("nodes"), root)
+    branched = np.array([node.item for node in nodes if isinstance(node, _Branch)], np.int64)
     tick("listing each item's sets of caches")
-    choices = _Choices(stated, rows, root, claim, np.unique(branched))
+    choices, proven = _fix_by_reduced_cost(stated, rows, root, claim, np.unique(branched))
     if (len(branched) + 1) * (choices.use.size + 16 * len(choices.cost)) > MOST_PRODUCTS:
         raise OutOfReach(f"its leaves times their sets and rows are over {MOST_PRODUCTS:,}")
 
-    proven, goal = choices.set_aside, claim * (1 - ALLOWANCE)
-    barred = np.zeros(len(choices.cost), np.int64)  # by how many branches on the path
-    path: list[tuple[slice, Any, bool]] = []
-    for number, node in enumerate(nodes):
-        tick("" if number % 2000 else f"replaying node {number + 1:,} of {len(nodes):,}")
-        if isinstance(node, tuple):
-            own = slice(*np.searchsorted(choices.item, [node[0], node[0] + 1]))
-            has = (choices.caches[own] >> node[1] & 1).astype(bool)
-            barred[own] += has
-            path.append((own, has, False))
+    leaves, goal = _Leaves(choices, rows), claim * (1 - ALLOWANCE)
+    path: list[_Turn] = []
+    exclusions = np.zeros(len(choices.cost), np.int64)  # by how many turns of the path
+
+    def take(turn: _Turn) -> None:
+        path.append(turn)
+        exclusions[turn.choices] += turn.excluded
+
+    for number, node in enumerate(nodes, 1):
+        tick(f"replaying node {number:,} of {len(nodes):,}" if number % 2000 == 1 else "")
+        if isinstance(node, _Branch):
+            own = slice(*np.searchsorted(choices.item, [node.item, node.item + 1]))
+            has_copy = (choices.caches[own] >> node.cache & 1).astype(bool)
+            take(_Turn(own, has_copy, with_copy=False))
             continue
-        value, ceiling = choices.bound(node, barred > 0, claim)
-        if (proven := max(min(proven, value), 0.0)) < goal:  # no cost is negative
+        value, ceiling = leaves.bound(node, exclusions > 0, claim)
+        proven = max(min(proven, value), 0.0)  # no cost is negative
+        if proven < goal:
             if ceiling >= goal:
-                raise OutOfReach(f"rounding hides what node {number + 1:,} proves")
+                raise OutOfReach(f"rounding hides what node {number:,} proves")
             return 0.0
-        while path:
-            own, has, second = path.pop()
-            barred[own] -= ~has if second else has
-            if not second:
-                barred[own] += ~has
-                path.append((own, has, True))
+        while path:  # go back up to the last branch that has a side left
+            turn = path.pop()
+            exclusions[turn.choices] -= turn.excluded
+            if not turn.with_copy:
+                take(turn._replace(with_copy=True))
                 break
     return proven
 
 
-def _parsed(stated: Statement, nodes: Any, root: Floats) -> list[Any]:
-    """An item and a cache for each branch, and prices for each leaf, of exactly one whole tree."""
+def _read_rows(stated: Statement, names: Any) -> list[Row]:
+    rows = {row.name: row for row in stated.rows}
+    listed = isinstance(names, list | tuple) and len(names) <= len(rows)
+    if not (listed and all(isinstance(name, str) and name in rows for name in names)):
+        raise Malformed(f"its rows are {shown(names)}, and the problem's {shown(list(rows))}")
+    if len(set(names)) < len(names):
+        raise Malformed(f"its rows are {shown(names)}, with one twice")
+    return [rows[name] for name in names]
+
+
+def _read_nodes(stated: Statement, nodes: Any, root: Floats) -> list[_Branch | Floats]:
+    """The branches and the leaves' prices, if they make exactly one whole tree."""
     if not isinstance(nodes, list | tuple):
         raise Malformed(f"its nodes are {shown(nodes)}, not a list")
     if len(nodes) > MOST_NODES or len(nodes) * len(root) > MOST_KEPT:
         raise OutOfReach(f"it has over {MOST_NODES:,} nodes, or {MOST_KEPT:,} prices")
-    unfinished = 1 + np.cumsum([1 if isinstance(node, str) else -1 for node in nodes])
-    if not len(nodes) or unfinished[-1] > 0 or not unfinished[:-1].all():
+    awaited = 1 + np.cumsum([1 if isinstance(node, str) else -1 for node in nodes])
+    if not len(nodes) or awaited[-1] > 0 or not awaited[:-1].all():
         raise Malformed("its nodes are not one whole tree, in which each branch has two sides")
-    parsed: list[Any] = []
+    read: list[_Branch | Floats] = []
     for node in nodes:
         tick()
         if not isinstance(node, str):
-            parsed.append(root if node is None else checked(node, len(root)))
+            read.append(root if node is None else price_list(node, len(root)))
             continue
-        found = _BRANCH.fullmatch(node)
-        if not found or int(found[1]) > len(stated.costs) or int(found[2]) > stated.cache_count:
+        found = re.fullmatch(r"([1-9][0-9]{0,9}):([1-9][0-9]{0,9})", node)
+        if not found or int(found[1]) > stated.item_count or int(found[2]) > stated.cache_count:
             raise Malformed(f"{shown(node)} is not an item and a cache of the problem")
-        parsed.append((int(found[1]) - 1, int(found[2]) - 1))
-    return parsed
+        read.append(_Branch(int(found[1]) - 1, int(found[2]) - 1))
+    return read
 
 
-class _Choices:
-    """The sets left after reduced-cost fixing, with at most their costs and their use of each row.
+# Reduced-cost fixing
 
-    Items with one set left, on which the tree does not branch, are merged into one last choice.
+
+class _Choices(NamedTuple):
+    """The sets that the items may still choose from, in the order of the items.
 
     Attributes:
-        set_aside: no policy with a set that was dropped costs less.
+        caches: the number of the set.
+        cost: at most its cost and charges.
+        use: at most what it uses of each row, with a column for each price.
     """
 
-    def __init__(
-        self, stated: Statement, rows: list[Row], root: Any, claim: float, branched: Ints
-    ) -> None:
-        plain, at_root, count = priced(stated, {}), priced(stated, root), stated.cache_count
-        self.room = np.concatenate([np.zeros(0), *(row.room for row in rows)])
-        self.allowed = np.concatenate([np.zeros(0), *(row.allowed for row in rows)])
-        self.allowed = np.minimum(self.allowed, self.room)
-        # A copy that saves nothing, and that nothing calls for, only takes up room.
-        matters = stated.required | (plain.costs.gain > 0)
-        for row in stated.rows:
-            matters[row.term.items] |= row.counts == "misses"
-        matters[branched] = True
-        if count > sets.MOST_SORTED or max(int(matters.sum()), 1) << count > MOST_SETS:
-            raise OutOfReach(
-                f"it has over {sets.MOST_SORTED} caches, or {MOST_SETS:,} sets of them"
-            )
-        items, paid = np.flatnonzero(matters), at_root.costs.fetch.copy()
-        paid[items] = sets.best_listed(at_root, items)
-        start, self.set_aside = exact(paid).sum(), math.inf
-        lone_cost, lone_use = [plain.costs.fetch[~matters]], [np.zeros((0, len(self.room)))]
-        kept: list[tuple[Any, ...]] = []
-        size = 0
-        for some in chunks(items, 1 << count):
-            listed = sets.every_set(plain, some)
-            with np.errstate(invalid="ignore"):
-                extra = down(np.nan_to_num(sets.every_set(at_root, some).paid - paid[some]), 1)
-            value = np.nextafter(down(start.lo + extra, 1) - at_root.worth.hi, -np.inf)
-            dropped = (value >= claim * (1 - ALLOWANCE / 2)) | np.isinf(listed.paid)
-            aside = value.min(where=dropped & np.isfinite(listed.paid), initial=np.inf)
-            self.set_aside = min(self.set_aside, float(aside))
-            left = (~dropped).sum(axis=0)
-            if (size := size + int(left[left > 1].sum()) * (len(self.room) + count)) > MOST_KEPT:
-                raise OutOfReach(f"the sets that are left, times the rows, are over {MOST_KEPT:,}")
-            place, caches = np.nonzero(~dropped.T)
-            miss = np.broadcast_to(listed.miss.lo, dropped.shape)[caches, place]
-            cost, use = listed.paid[caches, place], _use(rows, some[place], caches, miss, count)
-            lone = ((left == 1) & ~np.isin(some, branched))[place]
-            lone_cost.append(cost[lone])
-            lone_use.append(np.array([[exact(column).sum().lo for column in use[lone].T]]))
-            kept.append((some[place][~lone], caches[~lone], cost[~lone], use[~lone]))
-            if not left.all():
-                lone_cost.append(np.array([np.inf]))
-        costs = np.concatenate(lone_cost)
-        merged = math.inf if np.isinf(costs).any() else exact(costs).sum().lo
-        use = np.array([[exact(column).sum().lo for column in np.vstack(lone_use).T]])
-        kept.append(([len(paid)], [0], [merged], use))
-        self.item, self.caches, self.cost, self.use = map(np.concatenate, zip(*kept, strict=True))
-        self.starts = np.flatnonzero(np.diff(self.item, prepend=-1))
+    item: Ints
+    caches: Ints
+    cost: Floats
+    use: Floats
 
-    @np.errstate(all="ignore")
-    def bound(self, prices: Floats, barred: Any, claim: float) -> tuple[float, float]:
-        """What a leaf proves, and the most that floating point could make of it."""
-        steps = len(prices) + 2
-        use, worth = down(self.use @ prices, steps), float(self.room @ prices)
-        use[barred | np.isinf(self.cost)] = np.inf
+    def take(self, which: Bools) -> "_Choices":
+        """Some of the choices."""
+        return _Choices._make(field[which] for field in self)
 
-        def total(paid: Floats) -> float:
-            return math.fsum(np.minimum.reduceat(paid, self.starts).data)
-
-        if (paid := total(use + self.cost)) == math.inf:
-            return math.inf, math.inf
-        value = math.nextafter(paid * (1 - 2.0**-51) - up(worth, steps), -math.inf)
-        if value >= claim:
-            return value, value
-        if (least := total(use)) * (1 - 2.0**-51) > up(worth, steps):
-            return math.inf, math.inf
-        # The search may have left the tolerance out, and it rounds in its own way.
-        worth = float(self.allowed @ prices)
-        return value, math.inf if least > worth else paid * (1 + 1e-13) - worth
+    def added_up(self, item: int) -> "_Choices":
+        """One choice, for a made-up ``item``, that costs and uses what all of these do together."""
+        cost = math.inf if np.isinf(self.cost).any() else exact(self.cost).sum().lo
+        use = [exact(column).sum().lo for column in self.use.T]
+        return _Choices(np.array([item]), np.array([0]), np.array([cost]), np.array([use]))
 
 
-def _use(rows: list[Row], items: Ints, caches: Ints, miss: Floats, count: int) -> Floats:
-    """At most what each of some sets uses of each row."""
+def _joined(parts: list[_Choices]) -> _Choices:
+    return _Choices._make(np.concatenate(fields) for fields in zip(*parts, strict=True))
+
+
+@np.errstate(all="ignore")
+def _fix_by_reduced_cost(
+    stated: Statement, rows: list[Row], root: Floats, claim: float, branched: Ints
+) -> tuple[_Choices, float]:
+    """The choices that are left, and a bound on any policy that makes another.
+
+    An item is *settled* if it has one choice left and the tree does not branch on it. All of those
+    are added up into one last item, so that the leaves need not visit them.
+    """
+    count, last_item = stated.cache_count, stated.item_count
+    starts = np.cumsum([0, *(len(row.allowed) for row in rows)])
+    root_prices = {row.name: root[starts[i] : starts[i + 1]] for i, row in enumerate(rows)}
+    unpriced, at_root = priced(stated, {}), priced(stated, root_prices)
+
+    # A copy that saves nothing, and that nothing calls for, only takes up room.
+    may_be_cached = stated.required | stated.costs.may_gain
+    for row in stated.rows:
+        may_be_cached[row.term.items] |= row.counts == "fetches"
+    may_be_cached[branched] = True
+    items = np.flatnonzero(may_be_cached)
+    if count > MOST_CACHES or max(len(items), 1) << count > MOST_SETS:
+        raise OutOfReach(f"it has over {MOST_CACHES} caches, or {MOST_SETS:,} sets of them")
+    cheapest = at_root.costs.uncached.copy()
+    cheapest[items] = at_root.least_by_listing(items)
+    total_paid = exact(cheapest).sum().lo
+
+    def settled_at(cost: float) -> _Choices:
+        nothing = np.zeros((1, len(root)))
+        return _Choices(np.array([last_item]), np.array([0]), np.array([cost]), nothing)
+
+    undecided: list[_Choices] = []
+    settled = [settled_at(exact(stated.costs.uncached[~may_be_cached]).sum().lo)]
+    bound_on_others, size = math.inf, 0
+    for piece in pieces(len(items), 1 << count):
+        some = items[piece]
+        sets = every_set(stated, some)
+        cost = unpriced.in_every_set(some, sets)
+        reduced_cost = down(at_root.in_every_set(some, sets) - cheapest[some], 1)
+        bound = np.nextafter(down(total_paid + reduced_cost, 1) - at_root.room_worth.hi, -np.inf)
+        allowed = np.isfinite(cost)
+        too_dear = allowed & (bound >= claim * (1 - ALLOWANCE / 2))
+        bound_on_others = min(bound_on_others, float(bound.min(where=too_dear, initial=np.inf)))
+
+        left = allowed & ~too_dear
+        number_left = left.sum(axis=0)
+        size += int(number_left[number_left > 1].sum()) * (len(root) + count)
+        if size > MOST_KEPT:
+            raise OutOfReach(f"the sets that are left, times the rows, are over {MOST_KEPT:,}")
+        place, caches = np.nonzero(left.T)
+        fetched = np.broadcast_to(stated.costs[some].fetched_in_sets(sets), left.shape)
+        use = _use_of_rows(rows, some[place], caches, fetched[caches, place], count)
+        choices = _Choices(some[place], caches, cost[caches, place], use)
+        is_settled = ((number_left == 1) & ~np.isin(some, branched))[place]
+        undecided.append(choices.take(~is_settled))
+        settled.append(choices.take(is_settled).added_up(last_item))
+        if not number_left.all():  # then every policy makes a choice that was set aside
+            settled.append(settled_at(math.inf))
+    return _joined([*undecided, _joined(settled).added_up(last_item)]), bound_on_others
+
+
+def _use_of_rows(rows: list[Row], items: Ints, caches: Ints, fetched: Floats, count: int) -> Floats:
+    """At most what each of some items uses of each row, in the set of ``caches`` beside it."""
     held, columns = caches[:, None] >> np.arange(count) & 1, [np.zeros((len(items), 0))]
     for row in rows:
         tick()
         use = np.zeros((len(items), len(row.allowed)))
-        if row.counts == "misses":
-            own, places = overlap(items, row.term.items)
-            use[own, 0] = down(row.term.weight[places] * miss[own], 1)
+        if row.counts == "fetches":
+            own, in_row = overlap(items, row.term.items)
+            use[own, 0] = down(row.term.weight[in_row] * fetched[own], 1)
         else:
             own, coefficients = row.term.among(items)
-            each = coefficients * held[own]
-            use[own] = each if row.counts == "each cache" else down(each.sum(1)[:, None], count)
+            by_cache = coefficients * held[own]
+            if row.counts == "each cache":
+                use[own] = by_cache
+            else:
+                use[own, 0] = down(by_cache.sum(axis=1), count)
         columns.append(use)
     return np.hstack(columns)
+
+
+# The bound of a leaf
+
+
+class _Leaves:
+    """Prices the choices that are left."""
+
+    def __init__(self, choices: _Choices, rows: list[Row]) -> None:
+        self.choices = choices
+        self.first_choices = np.flatnonzero(np.diff(choices.item, prepend=-1))
+        self.room = np.concatenate([np.zeros(0), *(row.room for row in rows)])
+        allowed = np.concatenate([np.zeros(0), *(row.allowed for row in rows)])
+        self.room_without_tolerance = np.minimum(allowed, self.room)
+
+    @np.errstate(all="ignore")
+    def bound(self, prices: Floats, excluded: Bools, claim: float) -> tuple[float, float]:
+        """What a leaf proves, and the most that floating point could make of its prices."""
+        steps, cost = len(prices) + 2, self.choices.cost
+        room_worth = up(float(self.room @ prices), steps)
+        for_use = down(self.choices.use @ prices, steps)
+        for_use[excluded | np.isinf(cost)] = np.inf
+        paid = self._sum_of_cheapest(for_use + cost)
+        if paid == math.inf:  # some item has no choice
+            return math.inf, math.inf
+        value = math.nextafter(paid * (1 - 2.0**-51) - room_worth, -math.inf)
+        if value >= claim:
+            return value, value
+        paid_for_use = self._sum_of_cheapest(for_use)
+        if paid_for_use * (1 - 2.0**-51) > room_worth:  # no policy fits, by Farkas's lemma
+            return math.inf, math.inf
+        # The search may have left the tolerance out, and it rounds in its own way.
+        room_worth = float(self.room_without_tolerance @ prices)
+        return value, math.inf if paid_for_use > room_worth else paid * (1 + 1e-13) - room_worth
+
+    def _sum_of_cheapest(self, paid: Floats) -> float:
+        return math.fsum(np.minimum.reduceat(paid, self.first_choices).data)

@@ -1,40 +1,261 @@
-"""Lemma 1 for each ageing cost that the checker knows.
+"""What an item costs in a set of caches, and how often it fetches.
 
-With δ = λ/r, an item whose miss share is m costs
+This is the only file of the checker that knows how copies are refreshed. It has three classes:
 
-    f(m) = c_f·r·m + c_a·r·(1 − m)·Σ_j c_j·u^j,        u = δ/(m + shift).
+- :class:`Costs` is what any way of refreshing must answer. That is enough to recompute a policy,
+  and for every proof that lists the sets of caches.
+- :class:`ConvexCosts` depend on the miss share alone, and are convex in it. The proofs for many
+  caches, and for a chosen split, need that.
+- :class:`RefreshOnMiss` is the paper's policy, whose cost is its Lemma 1.
 
-For the linear cost c = (1) and for the quadratic c = (1, 2), both with no shift. For a list, c_j is
-h(j) − h(j − 1) and the shift is δ. No c_j is negative, so the second term, the *age*, is convex and
-falls as m rises.
+To add a way of refreshing, subclass one of the first two, and return it from :func:`costs_of`.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from freshopt.checker.arithmetic import HUGE, ROUNDING, Direction, Interval, down, exact, up
 from freshopt.checker.clock import pieces, tick
-from freshopt.checker.intervals import HUGE, Interval, down, exact, up
+from freshopt.checker.report import OutOfReach
+from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
-from freshopt.core.validate import Bools, Floats, Ints
+from freshopt.core.validate import Bools, Floats
 
-#: Doubles that are not negative are in the same order as their bits, read as integers.
-_ONE = np.float64(1).view(np.int64)
+#: The bits of 1.0. Doubles that are not negative are in the order of their bits, read as integers.
+_BITS_OF_ONE = np.float64(1).view(np.int64)
+#: With less λ/r than this, an item's age is bounded below by 0, as its terms might underflow.
+_LEAST_CHURN = 1e-290
+
+
+class Sets(NamedTuple):
+    """Every set of caches of a fixed split. Set number S holds cache k if bit k of S is 1.
+
+    ``miss`` and ``hit`` have a row for each set, and a column for each item or one for all.
+    """
+
+    miss: Interval
+    hit: Interval
+
+
+class Service(NamedTuple):
+    """How a policy serves the requests.
+
+    Attributes:
+        fetched: for each item, the share of its requests that cause a fetch.
+        served: for each item, the share that do not.
+        age_cost: the total for serving stale copies.
+    """
+
+    fetched: Interval
+    served: Interval
+    age_cost: Interval
+
+
+class Tangent(NamedTuple):
+    """f(m) ≥ value + slope·(m − touch) − error·|m − touch|, for the m at which it touches f."""
+
+    value: Floats
+    slope: Floats
+    error: Floats
+
+
+class Costs(ABC):
+    """The costs of some items, never negative. It is indexed like an array.
+
+    All but :meth:`of_policy` serve lower bounds, so they may describe slightly lower costs than the
+    true ones.
+    """
+
+    @abstractmethod
+    def __getitem__(self, index: Any) -> Self: ...
+
+    @property
+    @abstractmethod
+    def uncached(self) -> Floats:
+        """At most what each item costs if no cache holds it."""
+
+    @property
+    @abstractmethod
+    def may_gain(self) -> Bools:
+        """False only for items that cost no less in any set of caches than in none."""
+
+    @property
+    @abstractmethod
+    def must_miss(self) -> Bools:
+        """Items that would cost infinitely much with a miss share of 0."""
+
+    @property
+    @abstractmethod
+    def roundings(self) -> int:
+        """About how many roundings the bound on one cost allows for."""
+
+    @abstractmethod
+    def in_sets(self, sets: Sets) -> Floats:
+        """At most what each item costs in each set."""
+
+    @abstractmethod
+    def fetched_in_sets(self, sets: Sets) -> Floats:
+        """At most the share of each item's requests that cause a fetch, in each set."""
+
+    @abstractmethod
+    def with_dearer_fetches(self, extra: Floats) -> Self:
+        """The costs if each item pays ``extra`` times the share of its requests that fetch."""
+
+    @abstractmethod
+    def waived(self) -> Self:
+        """The same items, where neither fetches nor age cost anything."""
+
+    @abstractmethod
+    def of_policy(self, problem: Problem, policy: Policy, miss: Interval, hit: Interval) -> Service:
+        """Enclose how a policy serves all the items, from the problem's own numbers."""
+
+    def as_convex(self) -> "ConvexCosts":
+        """These costs, for a proof that needs them to be convex in the miss share."""
+        if not isinstance(self, ConvexCosts):
+            raise OutOfReach("it needs a cost that is convex in the miss share")
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class ConvexCosts(Costs):
+    """Costs of the form f(m) = fetch·m + g(m).
+
+    The first term is for the misses. The second is for the requests that arrive where the item is
+    held: g is convex, and falls to 0 at m = 1. A subclass supplies g and its slope.
+
+    Attributes:
+        fetch: what each item would cost if every request missed.
+    """
+
+    fetch: Floats
+
+    @abstractmethod
+    def of_hits(self, miss: Any, hit: Any) -> Floats:
+        """At most g(m), but for one last rounding. ``hit`` is at most 1 − m."""
+
+    @abstractmethod
+    def decline(self, miss: Any, hit: Any, rounded: Direction) -> Floats:
+        """−g′(m), rounded down or up. ``miss`` and ``hit`` may each have been rounded once."""
+
+    @property
+    def uncached(self) -> Floats:
+        return self.fetch
+
+    @property
+    def may_gain(self) -> Bools:
+        return self.gain > 0
+
+    @cached_property
+    def gain(self) -> Floats:
+        """At least f′(1), and at least 0. By convexity, a hit ratio y saves at most y·gain."""
+        gain = np.empty(len(self.fetch))
+        for some in pieces(len(gain)):
+            slope = self.fetch[some] - self[some].decline_at_one()
+            gain[some] = np.maximum(slope, 0) * (1 + 2.0**-51)
+        return gain
+
+    def decline_at_one(self) -> Floats:
+        """At most −g′(1). Every item is asked, so a subclass may want a quicker formula."""
+        return self.decline(1.0, 0.0, down)
+
+    def in_sets(self, sets: Sets) -> Floats:
+        return self.at(sets.miss, sets.hit.lo)
+
+    def less(self, credit: Floats) -> Self:
+        """The costs with ``credit`` taken off ``fetch``, which stops at 0."""
+        return replace(self, fetch=(exact(self.fetch) - exact(credit)).lo)
+
+    @np.errstate(all="ignore")
+    def at(self, miss: Interval, hit: Any = None) -> Floats:
+        """At most f anywhere in ``miss``, and finite. ``hit`` is at most 1 − m."""
+        if hit is None:
+            hit = np.maximum(1 - miss.hi, 0.0)
+        return down(self.fetch * miss.lo + self.of_hits(miss.hi, hit), 2)
+
+    def least(self, best: Interval, low: Any, high: Any) -> Floats:
+        """At most f from ``low`` to ``high``; infinite if there is no such m.
+
+        ``best`` is :meth:`best_miss`. By convexity, f is least as near to that as m can get.
+        """
+        high = np.minimum(high, 1.0)
+        start = np.minimum(np.maximum(best.lo, low), high)
+        stop = np.minimum(np.maximum(best.hi, low), high)
+        return np.where(low > high, np.inf, self.at_best(Interval(start, stop)))
+
+    def at_best(self, miss: Interval) -> Floats:
+        """At most f anywhere in ``miss``, which encloses the best m that is allowed."""
+        return self.at(miss)
+
+    def tangent(self, touch: Any) -> Tangent:
+        """The tangent at an m, with room for rounding its formula and adding a few terms to it."""
+        gentlest = self.decline(touch, 1 - touch, down)
+        steepest = self.decline(touch, 1 - touch, up)
+        error = steepest - gentlest + 32 * ROUNDING * (self.fetch + steepest)
+        return Tangent(down(self.at(exact(touch)), 8), self.fetch - steepest, error)
+
+    def best_miss(self) -> Interval:
+        """Encloses an m from 0 to 1 at which f is least."""
+        best = self.where_level()
+        free = self.fetch == 0  # then f is g, which is least at 1
+        return Interval(np.where(free, 1.0, best.lo), np.where(free, 1.0, best.hi))
+
+    def where_level(self) -> Interval:
+        """Encloses the m at which f stops falling, where ``fetch`` is positive."""
+        low, high = np.zeros((2, len(self.fetch)))
+        for some in pieces(len(low), 4):
+            costs = self[some]
+            falls_at_first = costs.decline(0.0, 1.0, up) >= costs.fetch
+            if falls_at_first.any():
+                found = costs[falls_at_first]._bisect()
+                low[some][falls_at_first], high[some][falls_at_first] = found.lo, found.hi
+        return Interval(low, high)
+
+    def _bisect(self) -> Interval:
+        """Bisect for the last m at which f surely falls, then step on until it surely rises."""
+
+        def falls(bits: Any, rounded: Direction) -> Bools:
+            miss = bits.view(np.float64)
+            return self.decline(miss, 1 - miss, rounded) >= self.fetch
+
+        low = np.zeros(self.fetch.shape, np.int64)
+        for bit in range(61, -1, -1):
+            tick()
+            tried = np.minimum(low + (1 << bit), _BITS_OF_ONE)
+            low = np.where(falls(tried, down), tried, low)
+        high, step = np.minimum(low + 16, _BITS_OF_ONE), 32
+        while (in_doubt := falls(high, up) & (high < _BITS_OF_ONE)).any():
+            tick()
+            high = np.where(in_doubt, np.minimum(low + step, _BITS_OF_ONE), high)
+            step *= 2
+        return Interval(low.view(np.float64), high.view(np.float64))
 
 
 class Series(NamedTuple):
-    """An ageing cost: its c_j, and whether it has a shift."""
+    """The mean penalty of a hit, as Σ_j c_j·u^j from j = 1. No c_j is negative.
+
+    With δ = λ/r, the linear ageing cost has c = (1) and the quadratic one c = (1, 2), both with
+    u = δ/m. A list of penalties h(1), h(2), … is *bounded*: it has c_j = h(j) − h(j − 1), and
+    u = δ/(m + δ), which is the chance that a copy has missed an update.
+    """
 
     coefficients: tuple[float, ...]
     bounded: bool
 
-    def mean(self, miss: Any, churn: Floats, *, derived: bool = False) -> Floats:
-        """Σ c_j·u^j, or Σ j·c_j·u^j if ``derived``, to within :attr:`roundings`."""
-        ratio, total = churn / (miss + churn if self.bounded else miss), None
+    def denominator(self, miss: Any, churn: Floats) -> Any:
+        """What δ is divided by in u."""
+        return miss + churn if self.bounded else miss
+
+    def mean(self, miss: Any, churn: Floats, *, times_power: bool = False) -> Floats:
+        """Σ c_j·u^j, or Σ j·c_j·u^j, by Horner's rule and to within :attr:`roundings`."""
+        ratio, total = churn / self.denominator(miss, churn), None
         for power in range(len(self.coefficients), 0, -1):
-            term = self.coefficients[power - 1] * (power if derived else 1)
+            if power % 64 == 0:
+                tick()
+            term = self.coefficients[power - 1] * (power if times_power else 1)
             total = ratio * term if total is None else (total + term) * ratio
         return ratio * 0.0 if total is None else total
 
@@ -44,161 +265,146 @@ class Series(NamedTuple):
         return 4 * len(self.coefficients) + 4
 
 
-def series_of(ageing: object) -> Series | None:
-    """The series for a problem's ``ageing``, or None for a class of the user's own."""
-    if isinstance(ageing, str):
-        return Series((1.0, 2.0) if ageing == "quadratic" else (1.0,), ageing == "stale")
-    if isinstance(ageing, tuple):
-        return Series(tuple(np.trim_zeros(np.diff(ageing, prepend=0.0), "b").tolist()), True)
-    return None
-
-
-class Rates(NamedTuple):
-    """r, λ, c_f and c_a for each item, as the problem states them."""
-
-    requests: Floats
-    updates: Floats
-    fetch_cost: Floats
-    age_cost: Floats
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Rates":
-        """Those of a problem."""
-        items = problem.items
-        fetch = problem.fetch_cost if items.fetch_cost is None else items.fetch_cost
-        age = problem.age_cost if items.age_cost is None else items.age_cost
-        return cls(*np.broadcast_arrays(items.request_rate, items.update_rate, fetch, age))
-
-    @property
-    def ages(self) -> Bools:
-        """Which items pay for age if they are cached."""
-        return (self.requests > 0) & (self.updates > 0) & (self.age_cost > 0)
-
-
-@np.errstate(all="ignore")
-def age(series: Series, rates: Rates, items: Ints, miss: Interval, hit: Interval) -> Interval:
-    """The age term of items that age. ``hit`` is 1 − m, whose own digits matter if it is tiny."""
-    requests = exact(rates.requests[items])
-    weight, churn = exact(rates.age_cost[items]) * requests, exact(rates.updates[items]) / requests
-    least = series.mean(miss.hi, churn.lo.clip(1e-290, HUGE)) * (churn.lo >= 1e-290)
-    most = series.mean(miss.lo, churn.hi.clip(1e-290, HUGE if series.bounded else None))
-    steps = series.roundings
-    return weight * hit * Interval(down(np.fmax(least, 0), steps), up(most, steps))
-
-
 @dataclass(frozen=True, eq=False)
-class Costs:
-    """A convex function at or just below f, for some items. It is indexed like an array.
+class RefreshOnMiss(ConvexCosts):
+    """Only a miss fetches, and each fetch refreshes every copy. By Lemma 1, an item then costs
+
+        f(m) = c_f·r·m + c_a·r·(1 − m)·Σ_j c_j·u^j.
 
     Attributes:
-        fetch: c_f·r, and any prices on misses.
-        weight: c_a·r.
-        churn: δ.
+        weight: c_a·r, or 0 for an item that never ages.
+        churn: δ = λ/r, the updates for each request.
     """
 
-    series: Series
-    fetch: Floats
     weight: Floats
     churn: Floats
+    series: Series
 
     @classmethod
     @np.errstate(all="ignore")
-    def below(cls, series: Series, rates: Rates) -> "Costs":
-        """The costs, with each product and quotient of the rates rounded down."""
-        fetch, weight, churn = np.empty((3, len(rates.requests)))
-        for some in pieces(len(fetch)):
-            requests = rates.requests[some]
-            ratio = down(rates.updates[some] / requests, 1)
-            ages = (ratio >= 1e-290) & (requests > 0)  # so that u cannot underflow
-            fetch[some] = down(rates.fetch_cost[some] * requests, 1)
-            weight[some] = down(rates.age_cost[some] * requests, 1) * ages
+    def of(cls, problem: Problem, series: Series) -> "RefreshOnMiss":
+        """A problem's costs, with each product and quotient of its rates rounded down."""
+        items, fetch_cost, age_cost = problem.items, fetch_costs(problem), _age_costs(problem)
+        fetch, weight, churn = np.empty((3, len(items)))
+        for some in pieces(len(items)):
+            requests = items.request_rate[some]
+            ratio = down(items.update_rate[some] / requests, 1)
+            ages = (ratio >= _LEAST_CHURN) & (requests > 0)
+            fetch[some] = down(fetch_cost[some] * requests, 1)
+            weight[some] = down(age_cost[some] * requests, 1) * ages
             churn[some] = np.where(ages, ratio, 1.0)
-        return cls(series, fetch, weight, churn)
+        return cls(fetch, weight, churn, series)
 
-    def __len__(self) -> int:
-        return len(self.fetch)
-
-    def __getitem__(self, index: Any) -> "Costs":
-        return Costs(self.series, self.fetch[index], self.weight[index], self.churn[index])
+    def __getitem__(self, index: Any) -> Self:
+        return type(self)(self.fetch[index], self.weight[index], self.churn[index], self.series)
 
     @property
     def linear(self) -> bool:
-        """Whether the age is weight·churn·(1 − m)/m."""
-        return self.series == ((1.0,), False)
+        """Whether g(m) is a·(1/m − 1), with a = weight·churn."""
+        return self.series == Series((1.0,), bounded=False)
 
-    def less(self, credit: Floats) -> "Costs":
-        """The costs with ``credit`` taken off ``fetch``, or all of it where that is less."""
-        return replace(self, fetch=(exact(self.fetch) - exact(credit)).lo)
+    @property
+    def must_miss(self) -> Bools:
+        """With no miss, a copy is never refreshed, and falls behind without end."""
+        return (self.weight > 0) & (not self.series.bounded)
+
+    @property
+    def roundings(self) -> int:
+        return self.series.roundings
+
+    def fetched_in_sets(self, sets: Sets) -> Floats:
+        return sets.miss.lo
+
+    def with_dearer_fetches(self, extra: Floats) -> Self:
+        return replace(self, fetch=down(self.fetch + extra, 1))
+
+    def waived(self) -> Self:
+        nothing = np.zeros_like(self.fetch)
+        return replace(self, fetch=nothing, weight=nothing)
+
+    def merged(self) -> Self:
+        """Each group of identical items as one item, which costs what they do together."""
+        columns = np.column_stack([self.fetch, self.weight, self.churn])
+        _, first, count = np.unique(columns, axis=0, return_index=True, return_counts=True)
+        one = self[first]
+        return replace(one, fetch=down(one.fetch * count, 1), weight=down(one.weight * count, 1))
+
+    def of_hits(self, miss: Any, hit: Any) -> Floats:
+        mean = np.minimum(self.series.mean(miss, self.churn), HUGE)
+        return self.weight * down(mean * hit, self.roundings)
 
     @np.errstate(all="ignore")
-    def at(self, miss: Interval, hit: Any = None) -> Floats:
-        """At most f anywhere in ``miss``, and finite. ``hit`` is at most 1 − m."""
-        hit = np.maximum(1 - miss.hi, 0.0) if hit is None else hit
-        mean = np.minimum(self.series.mean(miss.hi, self.churn), HUGE)
-        return down(self.fetch * miss.lo + self.weight * down(mean * hit, self.series.roundings), 2)
-
-    def least(self, best: Interval, low: Any, high: Any) -> Floats:
-        """At most f from ``low`` to ``high``, given :meth:`best_miss`; infinite if none is."""
-        high = np.minimum(high, 1.0)
-        below, above = (np.minimum(np.maximum(end, low), high) for end in (best.lo, best.hi))
-        least = self.at(Interval(below, above))
-        if self.series.bounded:  # f may be so flat that the enclosure is wide; use its tangent
-            fall = (exact(self.decline(below, 1 - below, up)) - exact(self.fetch)).hi
-            drop = exact(fall) * (exact(above) - exact(below))
-            least = np.fmax(least, (exact(self.at(exact(below))) - drop).lo)
-        return np.where(low > high, np.inf, least)
+    def decline(self, miss: Any, hit: Any, rounded: Direction) -> Floats:
+        """As u′ = −u/denominator, −g′ is weight·(Σ c_j·u^j + (1 − m)·Σ j·c_j·u^j/denominator)."""
+        series, steps = self.series, self.roundings + len(self.series.coefficients)
+        second_sum = rounded(series.mean(miss, self.churn, times_power=True), steps)
+        second = hit * (second_sum / series.denominator(miss, self.churn))
+        decline = self.weight * rounded(series.mean(miss, self.churn) + second, steps)
+        return rounded(np.where(self.weight > 0, decline, 0.0), 1)
 
     @np.errstate(all="ignore")
-    def decline(self, miss: Any, hit: Any, rounded: Any) -> Floats:
-        """How fast the age falls at m, so that f′ = fetch − this. ``rounded`` is down or up.
+    def decline_at_one(self) -> Floats:
+        return down(self.weight * down(self.series.mean(1.0, self.churn), self.roundings), 1)
 
-        ``miss`` and ``hit`` may each have been rounded once.
-        """
-        series, steps = self.series, self.series.roundings + len(self.series.coefficients)
-        bend = rounded(series.mean(miss, self.churn, derived=True), steps)
-        bend = hit * (bend / (miss + self.churn if series.bounded else miss))
-        fall = self.weight * rounded(series.mean(miss, self.churn) + bend, steps)
-        return rounded(np.where(self.weight > 0, fall, 0.0), 1)
+    def where_level(self) -> Interval:
+        if not self.linear:
+            return super().where_level()
+        root = exact(self.weight).sqrt() * exact(self.churn).sqrt() / exact(self.fetch).sqrt()
+        return Interval(root.lo.clip(max=1), root.hi.clip(max=1))
 
-    @cached_property
+    def at_best(self, miss: Interval) -> Floats:
+        if not self.series.bounded:
+            return self.at(miss)
+        # f may be so flat that ``miss`` is wide. Its tangent at the lower end then loses less.
+        fall = (exact(self.decline(miss.lo, 1 - miss.lo, up)) - exact(self.fetch)).hi
+        drop = exact(fall) * (exact(miss.hi) - exact(miss.lo))
+        return np.fmax(self.at(miss), (exact(self.at(exact(miss.lo))) - drop).lo)
+
     @np.errstate(all="ignore")
-    def gain(self) -> Floats:
-        """At least f′(1). A hit ratio y saves no more than y times this."""
-        gain = np.empty(len(self))
-        for some in pieces(len(self)):
-            mean = down(self.series.mean(1.0, self.churn[some]), self.series.roundings)
-            excess = self.fetch[some] - down(self.weight[some] * mean, 1)
-            gain[some] = np.maximum(excess, 0) * (1 + 2.0**-51)
-        return gain
+    def of_policy(self, problem: Problem, policy: Policy, miss: Interval, hit: Interval) -> Service:
+        items, age_cost, total = problem.items, _age_costs(problem), exact(0.0)
+        cached = np.flatnonzero(hit.hi)
+        for some in pieces(len(cached)):
+            own = cached[some]
+            own = own[(items.request_rate[own] > 0) & (items.update_rate[own] > 0)]
+            requests = exact(items.request_rate[own])
+            mean = self._mean_penalty(miss[own], exact(items.update_rate[own]) / requests)
+            total += (exact(age_cost[own]) * requests * hit[own] * mean).sum()
+        return Service(fetched=miss, served=hit, age_cost=total)
 
-    def best_miss(self) -> Interval:
-        """Encloses an m from 0 to 1 at which f is least."""
-        if self.linear:
-            root = exact(self.weight).sqrt() * exact(self.churn).sqrt() / exact(self.fetch).sqrt()
-            low, high = root.lo.clip(max=1), root.hi.clip(max=1)
-        else:
-            low, high = np.zeros((2, len(self)))
-            for some in pieces(len(self), 4):
-                costs = self[some]
-                falls = costs.decline(0.0, 1.0, up) >= costs.fetch  # any other is least at 0
-                if falls.any():
-                    low[some][falls], high[some][falls] = costs[falls]._bracket()
-        return Interval(np.where(self.fetch > 0, low, 1.0), np.where(self.fetch > 0, high, 1.0))
+    def _mean_penalty(self, miss: Interval, churn: Interval) -> Interval:
+        """Encloses Σ c_j·u^j, which rises with δ and falls with m."""
+        series = self.series
+        least = series.mean(miss.hi, churn.lo.clip(_LEAST_CHURN, HUGE)) * (churn.lo >= _LEAST_CHURN)
+        most = series.mean(miss.lo, churn.hi.clip(_LEAST_CHURN, HUGE if series.bounded else None))
+        return Interval(down(least, self.roundings), up(most, self.roundings))
 
-    def _bracket(self) -> tuple[Floats, Floats]:
-        """Bisect for the last m at which f surely falls, then step on until it surely rises."""
 
-        def falls(bits: Any, rounded: Any) -> Bools:
-            miss = bits.view(np.float64)
-            return self.decline(miss, 1 - miss, rounded) >= self.fetch
+def costs_of(problem: Problem) -> Costs | None:
+    """A problem's costs, or None if its ageing cost is of a class that the user wrote."""
+    ageing = problem.ageing
+    if isinstance(ageing, str):
+        series = Series((1.0, 2.0) if ageing == "quadratic" else (1.0,), bounded=ageing == "stale")
+    elif isinstance(ageing, tuple):
+        steps = np.trim_zeros(np.diff(ageing, prepend=0.0), "b")
+        series = Series(tuple(steps.tolist()), bounded=True)
+    else:
+        return None
+    return RefreshOnMiss.of(problem, series)
 
-        low = np.zeros(self.fetch.shape, np.int64)
-        for bit in range(61, -1, -1):
-            tick()
-            tried = np.minimum(low + (1 << bit), _ONE)
-            low = np.where(falls(tried, down), tried, low)
-        high, step = np.minimum(low + 16, _ONE), 32
-        while (doubt := falls(high, up) & (high < _ONE) & (self.weight > 0)).any():
-            tick()
-            high, step = np.where(doubt, np.minimum(low + step, _ONE), high), 2 * step
-        return low.view(np.float64), high.view(np.float64)
+
+def without_ageing(problem: Problem) -> Costs:
+    """The costs of the fetches alone, which can be recomputed whatever the ageing cost is."""
+    return RefreshOnMiss.of(problem, Series((), bounded=True))
+
+
+def fetch_costs(problem: Problem) -> Floats:
+    """c_f for each item."""
+    own = problem.items.fetch_cost
+    return np.broadcast_to(problem.fetch_cost, len(problem.items)) if own is None else own
+
+
+def _age_costs(problem: Problem) -> Floats:
+    """c_a for each item."""
+    own = problem.items.age_cost
+    return np.broadcast_to(problem.age_cost, len(problem.items)) if own is None else own

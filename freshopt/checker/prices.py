@@ -1,198 +1,187 @@
-"""Prices on the rows, and what they make each item pay.
+"""Lagrangian relaxation: prices on the rows, and what they make each item pay.
 
-Add price × (use − room) to the cost, for each row. That never raises the cost of a policy which
-keeps the limits, and it separates by item: each pays f, a price for its misses and a price for
-each copy. The sum of their cheapest choices, less what the room is worth, is a lower bound.
+Give each row a price that is not negative, and add price × (use − room) to the cost. That never
+raises the cost of a policy which keeps the limits. And nothing now ties the items together: each
+*pays* its own cost, a price for its fetches, and a price for each of its copies. So
+
+    Σ over the items of the least that each can pay  −  Σ over the rows of price × room
+
+is a lower bound. Any prices give a true one, so those in a file need no trust.
+
+The same sum with the costs left out would be at most 0 if any policy kept the limits. So if it is
+positive, there is no policy. That is Farkas's lemma.
 """
 
 import math
-import sys
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from freshopt.checker.arithmetic import Interval, down, exact, is_number
 from freshopt.checker.clock import pieces, tick
-from freshopt.checker.costs import Costs
-from freshopt.checker.intervals import Interval, down, exact
-from freshopt.checker.statement import TOLERANCE, CopyRange, Statement, Term, overlap
-from freshopt.checker.trees import Malformed
-from freshopt.core.validate import Floats, Ints, shown
+from freshopt.checker.costs import Costs, Sets
+from freshopt.checker.report import Malformed
+from freshopt.checker.statement import (
+    TOLERANCE,
+    Charge,
+    CopyRange,
+    Statement,
+    is_picked,
+    sum_of_shares,
+)
+from freshopt.core.validate import Bools, Floats, Ints, shown
 
-#: The most items times caches for which each item gets its own row of prices: about a minute.
-MOST_CELLS = 2**31
-#: Handling one more group of items takes as long as this many such cells.
-_CELLS_A_GROUP = 20_000
-
-
-class Block(NamedTuple):
-    """Items with the same ranges of copies. A copy costs at least scale[n]·table[n, k].
-
-    ``table`` may have one row for all of them. It is infinite where a copy is barred. ``exact`` is
-    false if prices were left out.
-    """
-
-    items: Ints
-    ranges: list[CopyRange]
-    scale: Floats
-    table: Floats
-    exact: bool = True
+#: For each row by name, its price: an array of one, or of one for each cache.
+RowPrices = Mapping[str, Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Priced:
+class PricedProblem:
     """A problem under some prices.
 
     Attributes:
-        terms: each a rate, or one for each cache, and the term that it is paid on.
-        worth: the room of the rows, at their prices.
+        costs: with the prices of fetches added.
+        charges: the problem's own, and one for each priced row on copies.
+        room_worth: Σ price × room.
         tolerance_worth: about how much lower the bound is for the tolerance of the limits.
     """
 
     stated: Statement
     costs: Costs
-    terms: list[tuple[Any, Term]]
-    worth: Interval
+    charges: list[Charge]
+    room_worth: Interval
     tolerance_worth: float
 
-    def total(self, paid: Floats) -> float:
+    def bound(self, paid: Floats) -> float:
         """The bound, if each item pays at least so much. It is infinite if one has no choice."""
-        return math.inf if np.isinf(paid).any() else float((exact(paid).sum() - self.worth).lo)
+        if np.isinf(paid).any():
+            return math.inf
+        return float((exact(paid).sum() - self.room_worth).lo)
 
     @np.errstate(over="ignore")
     def copy_prices(self, items: Ints) -> Floats:
-        """At most the price of each copy of some items; infinite if it is too large for a row."""
+        """At most the price of a copy, by item and cache. It is infinite if a row has no room."""
         prices = np.zeros((len(items), self.stated.cache_count))
-        for rate, term in self.terms:
+        for rate, term in self.charges:
             tick()
-            rows, coefficients = term.among(items)
-            prices[rows] += coefficients * rate
-        prices = down(prices, len(self.terms))
+            own, coefficients = term.among(items)
+            prices[own] += coefficients * rate
+        prices = down(prices, len(self.charges))
         for row in self.stated.rows:
             tick()
-            if row.bars:
-                rows, coefficients = row.term.among(items)
-                prices[rows] = np.where(coefficients > row.room, np.inf, prices[rows])
+            if row.bars_copies:
+                own, coefficients = row.term.among(items)
+                prices[own] = np.where(coefficients > row.room, np.inf, prices[own])
         return prices
 
-    def blocks(self, items: Ints) -> Iterator[Block]:
-        """Some items in blocks, which share one row of prices where they can."""
-        stated, count = self.stated, self.stated.cache_count
-        size, barring = stated.problem.items.size, [row for row in stated.rows if row.bars]
-        for group in _groups(items, [_mark(items, limit.items) for limit in stated.ranges]):
+    def paid(self, items: Ints, cost: Floats, sets: Sets, copy_price: Floats) -> Floats:
+        """At most what items pay for some sets; infinite where the miss share is not allowed.
+
+        ``copy_price`` is the sum of :meth:`copy_prices` over each set.
+        """
+        stated = self.stated
+        paid = cost + copy_price
+        paid *= 1 - (stated.cache_count + 4) * 2.0**-53  # for the sum of the prices, and this one
+        least, most = stated.least_miss[items], stated.most_miss[items]
+        barred = sets.miss.hi < least
+        if (most < 1).any() or (least == 1).any():
+            barred = barred | (sets.miss.lo > most) | ((least == 1) & (sets.hit.hi > 0))
+        np.copyto(paid, np.inf, where=barred)
+        return paid
+
+    def in_every_set(self, items: Ints, sets: Sets) -> Floats:
+        """At most what items pay, by set and item; infinite where the set is not allowed."""
+        copy_price = subset_sums(self.copy_prices(items).T.copy())
+        paid = self.paid(items, self.costs[items].in_sets(sets), sets, copy_price)
+        every_cache = np.ones(self.stated.cache_count, bool)
+        for limit in self.stated.copy_ranges:
             tick()
-            ranges = [limit for limit in stated.ranges if _mark(group[:1], limit.items)[0]]
-            marks = [_mark(group, term.items) for _, term in self.terms]
-            for row in barring:
-                exceeded = np.searchsorted(np.unique(row.room), size[group])
-                marks.append(exceeded * _mark(group, row.term.items))
-            parts, cells = _groups(group, marks), len(group) * count
-            if len(parts) * (count + _CELLS_A_GROUP) > min(cells + 4 * _CELLS_A_GROUP, MOST_CELLS):
-                parts = [group]
-            for part in parts:
-                tick()
-                block = self._shared(part, ranges)
-                if block.exact or len(part) * count > MOST_CELLS:
-                    yield block
-                    continue
-                for some in chunks(part, count):
-                    yield Block(some, ranges, np.ones(len(some)), self.copy_prices(some))
+            if (own := is_picked(items, limit.items)).any():
+                paid[np.ix_(sets_that_break(limit, every_cache), own)] = np.inf
+        return paid
 
-    @np.errstate(over="ignore")
-    def _shared(self, items: Ints, ranges: list[CopyRange]) -> Block:
-        """One row of prices for a unit of size, with what holds for all of these items."""
-        size, whole = self.stated.problem.items.size[items], True
-        table, barred = np.zeros(self.stated.cache_count), np.zeros(self.stated.cache_count, bool)
-        for rate, term in self.terms:
-            own = _mark(items, term.items)
-            if term.by_size and own.all():
-                table += rate * (1.0 if term.caches is None else term.caches)
-            else:
-                whole &= not own.any()
-        for row in self.stated.rows:
-            if row.bars and (own := _mark(items, row.term.items)).any():
-                caches = True if row.term.caches is None else row.term.caches
-                if simple := row.term.by_size and own.all():
-                    barred |= (size.min() > row.room) & caches
-                whole &= simple and not ((size.max() > row.room) & caches & ~barred).any()
-        table = np.where(barred, np.inf, down(table, len(self.terms)))
-        return Block(items, ranges, size, table[None], bool(whole))
+    def least_by_listing(self, items: Ints) -> Floats:
+        """At most the least that each of some items can pay, by trying every set of caches."""
+        least = np.empty(len(items))
+        for some in pieces(len(items), 1 << self.stated.cache_count):
+            sets = every_set(self.stated, items[some])
+            least[some] = self.in_every_set(items[some], sets).min(axis=0)
+        return least
 
 
-def priced(stated: Statement, prices: Mapping[str, Floats], with_costs: bool = True) -> Priced:
-    """The problem under prices that are not negative. A missing one is 0.
-
-    Without the costs, a bound above 0 shows that no policy keeps the limits.
-    """
-    costs, terms, worth, beyond = stated.costs, list(stated.charges), exact(0.0), 0.0
-    if not with_costs:
-        costs, terms = replace(costs, fetch=0 * costs.fetch, weight=0 * costs.weight), []
-    on_misses = any(row.counts == "misses" and row.name in prices for row in stated.rows)
-    fetch = costs.fetch.copy() if on_misses else costs.fetch
+@np.errstate(all="ignore")
+def priced(stated: Statement, prices: RowPrices, *, with_costs: bool = True) -> PricedProblem:
+    """The problem under prices that are not negative. A missing one is 0."""
+    costs = stated.costs if with_costs else stated.costs.waived()
+    charges = list(stated.charges) if with_costs else []
+    room_worth, tolerance_worth, on_fetches = exact(0.0), 0.0, None
     for row in stated.rows:
         tick()
-        if not np.any(price := prices.get(row.name, 0.0)):
+        price = prices.get(row.name, 0.0)
+        if not np.any(price):
             continue
-        worth += (exact(price) * exact(row.room)).sum()
-        with np.errstate(over="ignore"):
-            beyond += float(np.sum(price * (row.room - row.allowed).clip(0)))
-        if row.counts == "misses":
+        room_worth += (exact(price) * exact(row.room)).sum()
+        tolerance_worth += float(np.sum(price * (row.room - row.allowed).clip(0)))
+        if row.counts == "fetches":
+            on_fetches = np.zeros(stated.item_count) if on_fetches is None else on_fetches
             own = row.term.items
-            fetch[own] = down(fetch[own] + price * row.term.weight, 2)
+            on_fetches[own] = down(on_fetches[own] + price * row.term.weight, 2)
         else:
-            terms.append((price, row.term))  # type: ignore[arg-type]
-    for span in stated.miss_ranges:
-        if 0 < span.most < 1 and stated.problem.kind in ("free", "few"):
-            saved = costs[span.items].decline(span.most, 1 - span.most, down) - fetch[span.items]
-            beyond += float(saved.clip(0).sum()) * span.most * 1.001 * TOLERANCE
-    return Priced(stated, replace(costs, fetch=fetch) if on_misses else costs, terms, worth, beyond)
+            charges.append(Charge(price, row.term))
+    if on_fetches is not None:
+        costs = costs.with_dearer_fetches(on_fetches)
+    if stated.problem.kind in ("free", "few"):
+        tolerance_worth += sum(_saved_by_tolerance(stated, costs))
+    return PricedProblem(stated, costs, charges, room_worth, tolerance_worth)
 
 
-def vector(stated: Statement, names: Any, numbers: Any) -> dict[str, Floats]:
-    """A tree's list of prices, for the rows that it names in that order. An empty one is 0s."""
-    sizes = {row.name: len(row.allowed) for row in stated.rows}
-    known = isinstance(names, list | tuple) and len(names) <= len(sizes)
-    if not (known and all(isinstance(name, str) and name in sizes for name in names)):
-        raise Malformed(f"its rows are {shown(names)}, and the problem's {shown(list(sizes))}")
-    if len(set(names)) < len(names):
-        raise Malformed(f"its rows are {shown(names)}, with one twice")
-    ends = np.cumsum([0, *(sizes[name] for name in names)])
-    values = checked(numbers, int(ends[-1]))
-    return {name: values[ends[i] : ends[i + 1]] for i, name in enumerate(names)}
+def _saved_by_tolerance(stated: Statement, costs: Costs) -> Iterator[float]:
+    """Where the split is chosen, an item may use up the tolerance of its least hit ratio too."""
+    for limit in stated.miss_ranges:
+        if 0 < limit.most < 1:
+            tick()
+            own = costs.as_convex()[limit.items]
+            fall = own.decline(limit.most, 1 - limit.most, down) - own.fetch
+            yield float(fall.clip(0).sum()) * limit.most * 1.001 * TOLERANCE
 
 
-def checked(numbers: Any, count: int) -> Floats:
-    """``count`` prices, from a list of so many or from an empty one."""
+def price_list(numbers: Any, count: int) -> Floats:
+    """``count`` prices from a tree, which writes an empty list if they are all 0."""
     listed = isinstance(numbers, list | tuple) and len(numbers) in (0, count)
     if not (listed and all(is_number(value) and value >= 0 for value in numbers)):
         raise Malformed(f"{shown(numbers)} is not {count} finite prices, none negative")
     return np.array(numbers, float) if len(numbers) else np.zeros(count)
 
 
-def is_number(value: Any) -> bool:
-    """Whether a value from a file is a finite number."""
-    real = isinstance(value, int | float | np.floating) and not isinstance(value, bool)
-    return real and abs(value) <= sys.float_info.max
+# Sets of caches. Set number S holds cache k if bit k of S is 1.
 
 
-def chunks(items: Ints, width: int) -> Iterator[Ints]:
-    """Some items in pieces, for arrays with ``width`` numbers an item."""
-    return (items[some] for some in pieces(len(items), width))
+def subset_sums(values: Any) -> Any:
+    """For each set, the sum of its caches' rows of ``values``. Complements are in reverse order."""
+    total = np.zeros((1 << len(values), *values.shape[1:]))
+    for k, row in enumerate(values):
+        np.add(total[: 1 << k], row, out=total[1 << k : 2 << k])
+    return total
 
 
-def _mark(items: Ints, own: Ints | slice) -> Any:
-    mark = np.zeros(len(items), bool)
-    mark[overlap(items, own)[0]] = True
-    return mark
+def every_set(stated: Statement, items: Ints) -> Sets:
+    """The miss share and the hit ratio of each set of caches, for some items."""
+    hit = sum_of_shares(subset_sums(stated.shares(items).T), stated.cache_count)
+    return Sets(miss=hit[::-1], hit=hit)
 
 
-def _groups(items: Ints, marks: Sequence[Any]) -> list[Ints]:
-    """The items that have the same value of every mark."""
-    label = np.zeros(len(items), np.int64)
-    for mark in marks:
-        tick()
-        if (mark != mark[:1]).any():
-            label = np.unique(label * (int(mark.max()) + 1) + mark, return_inverse=True)[1]
-    order = np.argsort(label, kind="stable")
-    return np.split(items[order], np.flatnonzero(np.diff(label[order])) + 1) if len(items) else []
+def sets_that_break(limit: CopyRange, caches: Bools) -> Bools:
+    """Which sets of some of the caches have too few copies for a range, or too many."""
+    copies = subset_sums(limit.mask(len(caches))[caches])
+    return (copies < limit.least) | (copies > limit.most)
+
+
+def useful_caches(limits: list[CopyRange], shares: Floats) -> Bools:
+    """Which caches have a share, or may be needed to make up a number of copies."""
+    useful = shares > 0
+    for limit in limits:
+        if limit.least:
+            useful = useful | limit.mask(shares.shape[-1])
+    return useful

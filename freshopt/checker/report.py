@@ -1,4 +1,4 @@
-"""What a check reports."""
+"""What a check reports, and the ways in which a proof can end without a bound."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -11,12 +11,25 @@ ALLOWANCE = 1e-11
 Outcome = Literal["proven", "unproven", "failed"]
 
 
+class Malformed(Exception):
+    """The record is not a tree of its kind, so it proves nothing."""
+
+
+class OutOfReach(Exception):
+    """The proof may be right, but it is over the budget, or rounding hides what it proves."""
+
+
 class Finding(NamedTuple):
     """One claim. It is ``unproven`` if the check can neither confirm nor contradict it."""
 
     claim: str
     verdict: Outcome
     evidence: str
+
+
+def decided(claim: str, true: Any, evidence: str) -> Finding:
+    """The finding on a claim that the check can settle either way."""
+    return Finding(claim, "proven" if true else "failed", evidence)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,8 +86,3 @@ class Verdict:
     policy_holds: bool
     out_of_time: bool
     reason: str
-
-
-def finding(claim: str, true: Any, evidence: str) -> Finding:
-    """A claim that the check can decide."""
-    return Finding(claim, "proven" if true else "failed", evidence)

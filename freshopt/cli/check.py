@@ -23,7 +23,7 @@ def command(
 
     Exits with status 1 if a limit, the cost, the bound or another stored claim fails.
     """
-    from freshopt.checker.claims import check
+    from freshopt.checks.check import check
 
     with status_line("checking") as update:
         report = check(solution, progress=update)

@@ -1,368 +1,257 @@
-import json
-import re
-import subprocess
-import sys
-from dataclasses import make_dataclass, replace
+import itertools
+import math
+from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pytest
-from support import SHARED, brute_force, needs_shared, random_items, random_split, random_variant
+from support import brute_force, random_items, random_variant
 
 import freshopt as fo
-from freshopt.checker import lagrangian
-from freshopt.core.ageing import Quadratic
-from freshopt.core.limits import Limit
-from freshopt.core.parts import Charge
-from freshopt.core.search import Search
+from freshopt.checker import branching, certificate
+from freshopt.checker.prices import priced
+from freshopt.checker.statement import Statement
+from freshopt.theory import theorem1
 
-ITEMS = fo.Items([4, 3, 2, 1], [0.25, 0.5, 0.02, 3])
-SPLIT = [0.5, 0.3, 0.2]
-
-
-def problem(caches=None, **limits):
-    return fo.Problem(ITEMS, 1, 1, caches or fo.Caches(SPLIT), fo.Limits(**limits))
+LOOSE = 1 + Fraction(1, 10**12)
+ROUNDS = 60
 
 
-def claimed(problem, placement, bound=0.0, proof="certificate", split=SPLIT, **fields):
-    """A solution that is consistent in itself, whether or not its bound and limits hold."""
-    policy = fo.Policy(split, placement)
-    cost = fo.evaluate(problem, policy).cost + fields.get("extra_cost", 0)
-    bound = cost if bound is None else bound
-    gap = (cost - bound) / abs(cost)
-    status = "optimal" if gap <= 1e-6 else "feasible"
-    return fo.Solution(problem, policy, status, "hand", cost, bound, gap, 1e-6, 0, proof, **fields)
+def bound(problem, prices):
+    return certificate.lower_bound(priced(Statement(problem), prices))
 
 
-def verdicts(solution, kind):
-    return {f.claim for f in fo.check(solution).findings if f.verdict == kind}
+def mean_penalty(ageing, updates, misses):
+    """E[h], from the geometric law of the versions missed."""
+    if ageing in ("linear", "quadratic"):
+        return updates / misses + (ageing == "quadratic") * 2 * (updates / misses) ** 2
+    listed = [0, 1] if ageing == "stale" else [0, *map(Fraction, ageing)]
+    behind = updates / (updates + misses)
+    head = sum(h * (1 - behind) * behind**j for j, h in enumerate(listed[:-1]))
+    return head + listed[-1] * behind ** (len(listed) - 1)
 
 
-@pytest.fixture
-def priced():
-    """One slot in all. Its price of 1 proves that the first item belongs there."""
-    caches = fo.Caches([0.5, 0.5], capacity=[1, 0])
-    tight = fo.Problem(fo.Items([4, 3], [0.25, 0.5]), 1, 1, caches)
-    return claimed(tight, [[0], []], None, split=[0.5, 0.5], prices={"capacity": [1.0, 2.0]})
-
-
-@pytest.fixture
-def altered(priced, tmp_path):
-    def write(**fields):
-        path = tmp_path / "solution.json"
-        fo.write_solution(priced, path)
-        path.write_text(json.dumps(json.loads(path.read_text()) | fields))
-        return path
-
-    return write
-
-
-def test_a_true_file_is_proven(altered):
-    report = fo.check(altered())
-    assert report.verdict == "proven"
-    assert 5.25 * (1 - 1e-13) < report.lower_bound < 5.25
-
-
-@pytest.mark.parametrize(
-    ("fields", "failed"),
-    [
-        ({"cost": 5.25 * (1 + 1e-10)}, "cost"),
-        ({"cost": 5.25 * (1 - 1e-10)}, "cost"),
-        ({"cost": None}, "cost"),
-        ({"lower_bound": 5.25 * (1 + 1e-10)}, "lower_bound"),
-        ({"lower_bound": 5.0}, "gap"),
-        ({"gap": 0.01}, "gap"),
-        ({"occupancy": 2}, "occupancy"),
-        ({"occupancy": "one"}, "occupancy"),
-        ({"fetch_cost": 4.0}, "fetch_cost"),
-        ({"age_cost": 0.0}, "age_cost"),
-        ({"hit_ratio": 0.5}, "hit_ratio"),
-        ({"origin_rate": 1.0}, "origin_rate"),
-        ({"extra_cost": -1.0, "cost": 4.25}, "extra_cost"),
-        ({"placement": {"2": "1"}}, "cost"),
-        ({"placement": {"1": "2"}}, "capacity limit"),
-        ({"placement": {"1": "1 2"}}, "cost"),
-        ({"placement": None, "split": None}, "status"),
-        ({"split": [0.6, 0.4]}, "split"),
-        ({"split": [1.0]}, "split"),
-        ({"prices": {}}, "lower_bound"),
-        ({"prices": {"capacity": [0.99, 2.0]}}, "lower_bound"),
-        ({"prices": {"capacity": [1e300, 1e300]}}, "lower_bound"),
-        ({"prices": {"capacity": [1.0, -2.0]}}, "prices"),
-        ({"prices": {"capacity": [1.0, 2.0, 3.0]}}, "prices"),
-        ({"prices": {"capacity": [1.0, 2.0], "storage": 1.0}}, "prices"),
-        ({"status": "infeasible"}, "status"),
-    ],
-)
-def test_an_altered_file_fails_and_names_the_claim(altered, fields, failed):
-    report = fo.check(altered(**fields))
-    assert not report
-    assert failed in verdicts(altered(**fields), "failed")
-    assert failed in repr(report).splitlines()[-1]
-
-
-def test_another_price_that_proves_the_same_bound_passes(altered):
-    assert fo.check(altered(prices={"capacity": [1.5, 9.0]})).verdict == "proven"
-
-
-@pytest.mark.parametrize(
-    ("make", "used", "claim"),
-    [
-        (lambda x: problem(fo.Caches(SPLIT, capacity=[x, 1, 0])), 2, "capacity limit"),
-        (lambda x: problem(storage=x), 3, "storage limit"),
-        (lambda x: problem(origin_rate=x), 0.8 + 1.5 + 2 + 1, "origin_rate limit"),
-        (lambda x: problem(mean_age=x), 0.5 / 1.5, "mean_age limit"),
-        (lambda x: problem(fo.Caches(count=4, max_share=x)), 0.5, "max_share limit"),
-        (lambda x: problem(fo.Caches(count=4, min_share=1 / x)), 5, "min_share limit"),
-    ],
-)
-def test_a_limit_may_be_met_but_not_passed(make, used, claim):
-    placement = [[0, 1], [0], [], []]
-    assert verdicts(claimed(make(used), placement), "failed") == set()
-    assert verdicts(claimed(make(used * (1 - 1e-11)), placement), "failed") == {claim}
-
-
-def test_a_tiny_miss_share_keeps_its_precision():
-    tiny = fo.Problem(fo.Items([1.0], [1e-40]), 1, 1)
-    solution = claimed(tiny, [[0]], None, split=[1.0, 1e-20])
-    assert fo.check(solution).verdict == "proven"
-    assert verdicts(replace(solution, cost=1e-20), "failed") >= {"cost"}
-
-
-@pytest.mark.parametrize("proof", ["certificate", "search-tree", "solver"])
-def test_without_shared_limits_a_false_bound_fails_whatever_it_rests_on(proof):
-    assert verdicts(claimed(problem(), [[0], [], [], []], None, proof), "failed") == {"lower_bound"}
-
-
-@pytest.mark.parametrize(("proof", "words"), [("search-tree", "search tree"), ("solver", "solver")])
-def test_a_bound_on_trust_is_unproven_and_the_weaker_one_is_reported(priced, proof, words):
-    report = fo.check(replace(priced, proof=proof, prices={}))
-    assert report
-    assert {f.claim for f in report.findings if f.verdict != "proven"} == {"lower_bound", "status"}
-    assert report.lower_bound == pytest.approx(4.25, rel=1e-12)
-    assert words in repr(report)
-    assert fo.check(replace(priced, proof=proof)).verdict == "proven"
-
-
-@pytest.mark.parametrize("proof", ["search-tree", "solver"])
-@pytest.mark.parametrize("caches", [fo.Caches(SPLIT, capacity=2), fo.Caches(count=3)])
-@pytest.mark.parametrize("placement", [[[], [], [], []], [[0], [], [], []], [[0], [0], [1], [1]]])
-def test_a_bound_on_trust_fails_if_changing_one_copy_beats_it(proof, caches, placement):
-    forged = claimed(problem(caches), placement, None, proof)
-    assert verdicts(forged, "failed") == {"lower_bound"}
-    assert "Another policy" in repr(fo.check(forged))
-
-
-def test_a_bound_with_no_policy_keeps_its_prices(priced):
-    search = Search(priced.problem)
-    search.prove(priced.lower_bound, "certificate", priced.prices)
-    assert fo.check(search.solution()).verdict == "proven"
-
-
-def test_a_bound_with_no_policy_fails_if_caching_nothing_beats_it():
-    search = Search(problem(fo.Caches(count=3)))
-    search.prove(10.1, "solver")
-    assert verdicts(search.solution(), "failed") == {"lower_bound"}
-
-
-def test_optimal_fails_where_even_the_stored_bound_leaves_too_wide_a_gap():
-    solution = claimed(problem(), [[0], [], [], []], bound=1.0)
-    assert fo.check(solution).verdict == "proven"
-    assert verdicts(replace(solution, status="optimal"), "failed") == {"status"}
-
-
-def test_many_caches_are_priced_exactly_unless_the_nodes_run_out(monkeypatch):
-    weights = np.append(1000, np.arange(1.0, 30))
-    split = weights / weights.sum()
-    wide = fo.Problem(fo.Items([1.0], [0.25]), 1, 1, fo.Caches(split))
-    solution, lines = claimed(wide, [range(1, len(split))], None, split=split), []
-    assert fo.check(solution, progress=lines.append).verdict == "proven"
-    assert any("nodes" in line for line in lines)
-    monkeypatch.setattr(lagrangian, "MOST_NODES", 1)
-    report = fo.check(solution)
-    assert report.verdict == "unproven"
-    assert report.lower_bound == pytest.approx(0.75)
-    assert "nodes" in repr(report)
-
-
-def test_a_custom_solution_has_its_cost_checked_but_not_its_bound():
-    solution = claimed(problem(), [[0], [], [], []], None, "solver", custom=True, extra_cost=-20.0)
-    assert verdicts(solution, "unproven") == {"extra_cost", "lower_bound", "status"}
-    assert verdicts(solution, "failed") == set()
-    assert fo.check(solution).lower_bound is None
-    assert "cost" in verdicts(replace(solution, extra_cost=-19.0), "failed")
-
-
-@pytest.mark.parametrize(
-    ("impossible", "verdict"),
-    [
-        (problem(origin_rate=1.5), "proven"),
-        (problem(fo.Caches(), origin_rate=1.7, mean_age=1), "proven"),
-        (problem(origin_rate=9, storage=0), "proven"),
-        (problem(origin_rate=7, storage=1), "unproven"),
-        (problem(origin_rate=10, storage=0), "failed"),
-        (problem(storage=0), "failed"),
-    ],
-)
-def test_infeasibility(impossible, verdict):
-    search = Search(impossible)
-    assert fo.check(search.solution()).verdict == "proven"  # "unknown" claims nothing
-    search.prove(np.inf, "solver")
-    assert fo.check(search.solution()).verdict == verdict
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_what_auto_claims_passes_and_the_proven_bound_is_below_brute_force(seed):
-    rng = np.random.default_rng(seed)
-    items, has = random_items(rng, 4, sizes=True, own_costs=seed % 2), rng.random(4) < 0.4
-    split = "equal" if seed % 3 == 0 else random_split(rng, 3)
-    caches = fo.Caches(split, 3, rng.integers(0, 4, 3) if has[0] else None)
-    values = [rng.integers(0, 6), items.request_rate.sum() * rng.uniform(0.4, 1), rng.uniform(0, 2)]
-    mixed = fo.Problem(items, 1, 1, caches, fo.Limits(*np.where(has[1:], values, None)))
-    report = fo.check(fo.solve(mixed))
-    assert report, report
-    assert report.lower_bound <= brute_force(mixed)
-
-
-@needs_shared
-@pytest.mark.parametrize(
-    "case", ["zipf-free", "zipf-equal", "zipf-origin-age", "storage-fixed", "zipf-rules"]
-)
-def test_known_optima_are_proven(case):
-    expected = json.loads((SHARED / "cases/expected.json").read_text())[case]["cost"]
-    report = fo.check(fo.solve(fo.read_problem(SHARED / f"cases/{case}.toml")))
-    assert report.verdict == "proven"
-    assert expected * (1 - 1e-6) <= report.lower_bound <= expected
-
-
-def test_checking_a_file_loads_no_solver_and_no_method(altered):
-    script = f"import sys, freshopt; assert freshopt.check({str(altered())!r}); print(*sys.modules)"
-    run = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True)
-    ours = ("solvers", "algorithms", "theory", "formulations", "methods")
-    barred = ("pyomo", "cvxpy", "highspy", "scipy", *(f"freshopt.{name}" for name in ours))
-    assert [name for name in run.stdout.split() if name.startswith(barred)] == []
-
-
-def test_anything_but_a_solution_is_refused():
-    with pytest.raises(fo.InputError, match="Solution"):
-        fo.check(problem())
-
-
-@pytest.mark.parametrize("kind", ["free", "equal", "given", "by-cache", "few"])
-def test_the_figures_and_limits_of_any_policy_agree_with_evaluate(kind):
-    rng, broken = np.random.default_rng(0), 0
-    for _ in range(80):
-        variant = random_variant(rng, kind)
-        chosen = random_split(rng, rng.integers(variant.caches.count or 3) + 1)
-        split = chosen if kind in ("free", "few") else variant.caches.shares
-        policy = fo.Policy(split, rng.random((len(variant.items), len(split))) < 0.4)
-        priced = fo.evaluate(variant, policy)
-        if priced.cost < np.inf:
-            fields = variant, policy, "feasible", "hand", priced.cost, None, None, 1e-6, 0
-            failed = verdicts(fo.Solution(*fields, extra_cost=priced.extra_cost), "failed")
-            assert {re.split("[ .]", x)[0] for x in failed} == {x.limit for x in priced.broken}
-            broken += bool(failed)
-    assert 10 < broken < 70
-
-
-def test_charges_are_part_of_the_cost_and_cannot_be_left_out():
-    charged = replace(problem(), rules=[fo.Rule(caches=[0], charge=0.25)])
-    solution = claimed(charged, [[0], [0], [], []])
-    solution = replace(solution, extra_cost=0.5)
-    assert fo.check(solution).verdict == "proven"
-    cheaper = replace(solution, cost=solution.cost - 0.5, extra_cost=0.0)
-    assert verdicts(cheaper, "failed") == {"cost", "extra_cost"}
-
-
-@pytest.mark.parametrize(("capacity", "kept"), [(6e11, False), (9.9e11, False), (1.1e12, True)])
-def test_one_byte_over_is_allowed_only_within_the_tolerance(capacity, kept):
-    tight = fo.Problem(
-        fo.Items([1, 1], 0, size=capacity + 1), caches=fo.Caches([1], capacity=capacity)
+def option(problem, n, held, shares):
+    """Item n's cost for a set and its use of each row, in fractions; None if it is not allowed."""
+    items, count = problem.items, len(held)
+    rate, updates, size = (
+        Fraction(x[n]) for x in (items.request_rate, items.update_rate, items.size)
     )
-    assert bool(fo.check(claimed(tight, [[0], []], split=[1]))) == kept
+    if items.cache_rates is not None and rate:
+        shares = list(map(Fraction, items.cache_rates[n]))
+    miss = 1 - np.dot(held, shares) / sum(shares)
+    cost, ages = Fraction(problem.fetch_cost) * rate * miss, rate and updates
+    if ages and not miss and problem.ageing in ("linear", "quadratic"):
+        return None
+    if ages:
+        penalty = mean_penalty(problem.ageing, updates, rate * miss)
+        cost += Fraction(problem.age_cost) * rate * (1 - miss) * penalty
+    oldest = problem.limits.mean_age
+    if oldest is not None and miss < 1 and updates > Fraction(oldest) * LOOSE * rate * miss:
+        return None
+    use = {"capacity": held * size, "storage": sum(held) * size, "origin_rate": rate * miss}
+    for number, rule in enumerate(problem.rules, 1):
+        if rule.items is not None and n not in rule.items:
+            continue
+        own = held * (True if rule.caches is None else np.isin(range(count), rule.caches))
+        weights = np.broadcast_to(items.size[n] if rule.weights is None else rule.weights[n], count)
+        stored = np.dot(own, list(map(Fraction, weights)))
+        use[f"rule-{number}"] = rate * miss if rule.storage is None else stored
+        cost += Fraction(rule.charge or 0) * stored
+        low, high = Fraction(rule.min_hit_ratio or 0), rule.max_hit_ratio
+        if sum(own) < (rule.min_copies or 0) or miss > (1 - low) * LOOSE:
+            return None
+        if rule.max_copies is not None and sum(own) > rule.max_copies:
+            return None
+        if high is not None and miss * (LOOSE if high else 1) < 1 - Fraction(high):
+            return None
+    if problem.previous is not None:
+        use["previous"] = size * np.dot(held, ~problem.previous.held(problem)[n])
+        cost += Fraction(problem.previous.charge or 0) * use["previous"]
+    return cost, use
+
+
+def by_every_set(problem, prices):
+    """The definition of the bound, in fractions."""
+    rooms = {row.name: row.room for row in Statement(problem).rows}
+    of_misses = {row.name for row in Statement(problem).rows if row.counts == "fetches"}
+    shares = list(map(Fraction, problem.caches.shares))
+
+    def worth(amounts):
+        pairs = (zip(prices[x], np.ravel(amounts[x]), strict=True) for x in prices if x in amounts)
+        return sum(Fraction(price) * Fraction(used) for price, used in itertools.chain(*pairs))
+
+    def fits(use):
+        return all(
+            (np.ravel(use[x]) <= rooms[x]).all() for x in rooms.keys() & use.keys() - of_misses
+        )
+
+    total = -worth(rooms)
+    for n in range(len(problem.items)):
+        paid = math.inf
+        for held in itertools.product([0, 1], repeat=len(shares)):
+            found = option(problem, n, np.array(held, object), shares)
+            if found and all(fits(uses(problem, n, k)) for k in np.flatnonzero(held)):
+                paid = min(paid, found[0] + worth(found[1]))
+        total += paid
+    return max(total, 0)
+
+
+def uses(problem, n, k):
+    """What one copy uses of each row on copies."""
+    size, count = problem.items.size[n], problem.caches.count
+    use = {"capacity": size * np.eye(count)[k], "storage": size}
+    for number, rule in enumerate(problem.rules, 1):
+        if (rule.items is None or n in rule.items) and (rule.caches is None or k in rule.caches):
+            weights = size if rule.weights is None else rule.weights[n]
+            use[f"rule-{number}"] = np.broadcast_to(weights, count)[k]
+    if problem.previous is not None:
+        use["previous"] = size * ~problem.previous.held(problem)[n, k]
+    return use
+
+
+def with_prices(rng, kind, **sizes):
+    """A problem with any mixture of limits, and arbitrary prices among which ties are common."""
+    problem = random_variant(rng, kind, **sizes)
+    return problem, {
+        row.name: rng.choice([0.0, 0.1, *rng.random(3) ** 3], len(row.allowed))
+        for row in Statement(problem).rows
+    }
+
+
+def close_below(found, true, precision=1e-12):
+    if true == math.inf:
+        return found == math.inf
+    return true - Fraction(precision) * (1 + true) <= found <= true
+
+
+@pytest.mark.parametrize("way", ["listing", "counts or sorted sums", "branching"])
+@pytest.mark.parametrize("kind", ["given", "equal", "by-cache"])
+def test_the_bound_is_just_below_its_definition_in_fractions(monkeypatch, kind, way):
+    if way != "listing":
+        monkeypatch.setattr(certificate, "MOST_LISTED", 0)
+    if way == "branching":
+        monkeypatch.setattr(certificate, "_least_exactly", lambda *_: None)
+    rng = np.random.default_rng(len(way))
+    for _ in range(ROUNDS):
+        problem, prices = with_prices(rng, kind, items=3, caches=5)
+        found = bound(problem, prices)
+        true = by_every_set(problem, prices)
+        assert close_below(found.value, true)
+        assert true == 0 or found.ceiling >= true
+
+
+@pytest.mark.parametrize("nodes", [0, 20, 3000])
+def test_out_of_nodes_the_bound_is_weaker_but_still_true(monkeypatch, nodes):
+    rng, weaker = np.random.default_rng(nodes), 0
+    for _ in range(ROUNDS):
+        problem, prices = with_prices(rng, rng.choice(["given", "by-cache"]), items=2, caches=12)
+        with monkeypatch.context() as patch:
+            patch.setattr(certificate, "MOST_LISTED", 12)
+            true = bound(problem, prices).value
+            patch.setattr(certificate, "MOST_LISTED", 0)
+            patch.setattr(certificate, "MOST_SORTED", -1)
+            assert bound(problem, prices).value == pytest.approx(true, rel=1e-12, abs=1e-12)
+            patch.setattr(branching, "MOST_NODES", nodes)
+            found = bound(problem, prices)
+        assert found.value <= true * (1 + 1e-13) + 1e-13
+        weaker += found.value < true * (1 - 1e-6)
+    assert weaker
+
+
+def test_a_chosen_split_costs_no_less_than_the_bound_whatever_its_shares():
+    rng, used_prices = np.random.default_rng(2), 0
+    for _ in range(2 * ROUNDS):
+        problem, prices = with_prices(rng, "few", items=3, caches=2)
+        found = bound(problem, prices).value
+        splits = [[s, 1 - s] for s in np.linspace(0, 1, 6)] if problem.caches.count > 1 else [[1.0]]
+        assert all(found <= brute_force(problem, split) for split in splits)
+        used_prices += found > bound(problem, {}).value
+    assert used_prices > 5
+
+
+def test_any_number_of_caches_gives_the_least_over_a_fine_grid_of_hit_ratios():
+    rng = np.random.default_rng(6)
+    for _ in range(ROUNDS):
+        problem = random_variant(rng, "free", items=1)
+        problem = replace(problem, limits=replace(problem.limits, origin_rate=None))
+        problem = replace(
+            problem, rules=[rule for rule in problem.rules if rule.origin_rate is None]
+        )
+        low, high = Fraction(0), Fraction(1)
+        for _ in range(4):
+            grid = [low + (high - low) * step / 20 for step in range(21)]
+            options = [option(problem, 0, np.array([1, 0], object), [1 - m, m]) for m in grid]
+            true, at = min((x[0] if x else math.inf, m) for x, m in zip(options, grid, strict=True))
+            low, high = max(at - (high - low) / 20, 0), min(at + (high - low) / 20, 1)
+        found = bound(problem, {}).value
+        assert true == math.inf or close_below(found, true, 1e-2)
+
+
+@pytest.mark.parametrize("scale", [1e-90, 1e-9, 1, 1e9, 1e90])
+@pytest.mark.parametrize("staleness", [1e-30, 1e-9, 1])
+def test_a_free_split_gives_c_star_at_any_scale(scale, staleness):
+    problem = fo.Problem(random_items(np.random.default_rng(3), 50), scale, scale * staleness)
+    ideal = theorem1.optimal_cost(problem)
+    assert ideal * (1 - 1e-13) < bound(problem, {}).value < ideal
+
+
+@pytest.mark.parametrize("churn", [1e-24, 1e-9, 0.3, 1e9])
+@pytest.mark.parametrize("age_cost", [1e-12, 0.1, 1e6])
+def test_the_stale_cost_has_its_closed_form_at_any_scale(churn, age_cost):
+    problem = fo.Problem(fo.Items([1.0], [churn]), 1, age_cost, ageing="stale")
+    miss = Fraction(np.clip(math.sqrt(age_cost * churn * (1 + churn)) - churn, 0, 1))
+    true = option(problem, 0, np.array([1, 0], object), [1 - miss, miss])[0]
+    assert true * (1 - Fraction(1e-12)) < bound(problem, {}).value <= true
+
+
+@pytest.mark.parametrize("ageing", ["linear", "quadratic"])
+def test_thousands_of_equal_caches_lose_nothing_to_rounding(ageing):
+    rng, count = np.random.default_rng(4), 3000
+    items = fo.Items(rng.uniform(0, 5, 200), rng.random(200) ** 8)
+    problem = fo.Problem(items, caches=fo.Caches("equal", count, capacity=1), ageing=ageing)
+    price = rng.random(count) * 1e-3
+    miss = 1 - np.arange(count) / count
+    penalty = mean_penalty(ageing, items.update_rate[:, None], np.outer(items.request_rate, miss))
+    paid = items.request_rate[:, None] * (miss + 0.01 * (1 - miss) * penalty)
+    true = (paid + np.append(0, np.sort(price).cumsum()[:-1])).min(axis=1).sum() - price.sum()
+    assert bound(problem, {"capacity": price}).value == pytest.approx(true, rel=1e-12)
+
+
+def test_a_wrong_guess_of_the_count_weakens_the_bound_but_cannot_make_it_false(monkeypatch):
+    rng, weaker = np.random.default_rng(5), 0
+    monkeypatch.setattr(certificate, "MOST_LISTED", 0)
+    monkeypatch.setattr(
+        certificate, "_guess_count", lambda _, low, high: rng.integers(low, high + 1)
+    )
+    for _ in range(ROUNDS):
+        problem, prices = with_prices(rng, "equal", items=3, caches=5)
+        found, true = bound(problem, prices).value, by_every_set(problem, prices)
+        assert found <= true
+        weaker += found < true * 0.999
+    assert weaker > 3
+
+
+@pytest.mark.parametrize("listed", [0, 7])
+def test_a_copy_that_is_required_in_a_tiny_cache_keeps_its_cost(monkeypatch, listed):
+    monkeypatch.setattr(certificate, "MOST_LISTED", listed)
+    items, caches = fo.Items([1e-12], [1e12]), fo.Caches([0.7, 0.3, 1e-15])
+    problem = fo.Problem(items, caches=caches, rules=[fo.Rule(min_copies=1)])
+    assert bound(problem, {}).value == pytest.approx(1e-5 + 1e-12, rel=1e-13, abs=0)
 
 
 @pytest.mark.parametrize(
-    ("rules", "prices", "verdict"),
+    ("age_cost", "rules"),
     [
-        ([fo.Rule(min_copies=1, storage=3.5, name="a")], {"a": 1.0}, "proven"),
-        ([fo.Rule(min_copies=1, storage=3.5, name="a")], {}, "unproven"),
-        ([fo.Rule(min_copies=1, storage=4, name="a")], {"a": 1e9}, "unproven"),
-        ([fo.Rule([2], min_hit_ratio=0.6, max_hit_ratio=0.65)], {}, "proven"),
-        ([fo.Rule([2], min_hit_ratio=0.7, max_hit_ratio=0.7)], {}, "unproven"),
-        ([fo.Rule([2], min_copies=3)], {}, "proven"),
-        ([fo.Rule([2], [0, 1], min_copies=2), fo.Rule([2], [1, 2], max_copies=0)], {}, "proven"),
-        ([fo.Rule(max_copies=1)], {}, "failed"),
+        (0.01, [fo.Rule(max_copies=12)]),
+        (0.01, [fo.Rule(caches="1..20", max_copies=8), fo.Rule(caches="10..30", max_copies=8)]),
+        (100, [fo.Rule(min_copies=12)]),
     ],
 )
-def test_infeasibility_under_rules(rules, prices, verdict):
-    search = Search(replace(problem(), rules=rules))
-    search.prove(np.inf, "certificate", prices)
-    assert fo.check(search.solution()).verdict == verdict
-
-
-def test_a_tenth_and_two_tenths_are_not_proven_to_exceed_three():
-    items, rule = fo.Items([1, 1], 0, size=[0.1, 0.2]), fo.Rule(min_copies=1)
-    search = Search(fo.Problem(items, caches=fo.Caches([1], capacity=0.3), rules=[rule]))
-    search.prove(np.inf, "certificate", {"capacity": [1e30]})
-    assert fo.check(search.solution()).verdict == "unproven"
-
-
-class Rebate(Limit):
-    name = "rebate"
-
-    def lower(self, problem):
-        yield Charge(weight=-problem.items.size)
-
-
-class Free(Quadratic):
-    def value(self, miss, churn):
-        return 0 * miss
-
-
-@pytest.mark.parametrize("own", [{"rules": [Rebate()]}, {"ageing": Free()}])
-def test_a_class_that_it_does_not_know_is_neither_proven_nor_failed(own):
-    search = Search(replace(problem(), **own))
-    search.offer(fo.Policy(SPLIT, [[0], [0], [], []]))
-    search.prove(search.cost, "certificate")
-    assert verdicts(search.solution(), "failed") == set()
-    assert verdicts(search.solution(), "unproven") >= {"cost", "lower_bound", "status"}
-    assert fo.check(search.solution()).lower_bound is None
-
-
-def test_a_bound_for_the_limits_as_stated_is_proven_where_their_tolerance_is_worth_a_little():
-    stale = fo.Problem(fo.Items([1.0], [1e6]), 1, 1, rules=[fo.Rule(min_hit_ratio=0.01)])
-    solution = claimed(stale, [[0]], None, split=[0.01, 0.99])
-    report = fo.check(solution)
-    assert report.verdict == "proven"
-    assert report.lower_bound < solution.cost * (1 - 5e-11)
-
-
-def test_the_evidence_calls_items_and_caches_by_their_names():
-    items = fo.Items.by_cache([[9, 1], [1, 6]], 0.5, names=["a", "b"], cache_names=["us", "eu"])
-    rules = [fo.Rule(["b"], caches=["eu"], min_copies=1)]
-    report = fo.check(fo.solve(fo.Problem(items, caches=fo.Caches(capacity=[2, 1]), rules=rules)))
-    evidence = {finding.claim: finding.evidence for finding in report.findings}
-    assert evidence["capacity limit"].startswith("1 at cache eu,")
-    assert evidence["rule-1 copies"].startswith("1 at item b,")
-
-
-def test_a_key_of_limits_that_the_checker_has_not_learnt_is_not_passed_over():
-    more = make_dataclass("More", [("writes", float, None)], bases=(fo.Limits,), frozen=True)
-    problem = fo.Problem(fo.Items([2.0], 0.1), limits=more(writes=1))
-    verdicts = {finding.claim: finding.verdict for finding in fo.check(fo.solve(problem)).findings}
-    assert verdicts["writes limit"] == "unproven"
-
-
-@pytest.mark.parametrize("items", [[2, 0], "3 1"])
-@pytest.mark.parametrize("weights", [[5, 1], [[5, 5, 5], [1, 1, 1]]])
-def test_a_rules_own_weights_follow_the_order_in_which_it_lists_its_items(items, weights):
-    ruled = replace(problem(), rules=[fo.Rule(items, weights=weights, storage=3)])
-    assert verdicts(claimed(ruled, [[0, 1], [], [], []]), "failed") == set()
-    assert verdicts(claimed(ruled, [[], [], [0], []]), "failed") == {"rule-1 limit"}
-    assert fo.check(fo.solve(ruled)).verdict == "proven"
-
-
-def test_a_price_that_makes_the_cost_nearly_flat_still_proves_the_bound():
-    limits = fo.Limits(origin_rate=0.2, mean_age=5e8)
-    solution = fo.solve(fo.Problem(fo.Items([1], 1e8), 1, 1, limits=limits, ageing=[0.5, 2]))
-    assert fo.check(solution).verdict == "proven"
+def test_ranges_of_copies_among_forty_caches_take_few_nodes(monkeypatch, age_cost, rules):
+    monkeypatch.setattr(branching, "MOST_NODES", 10**6)
+    rng = np.random.default_rng(7)
+    shares, items = rng.lognormal(0, 0.6, 40), fo.Items.zipf(10, 1, 5, 0.1)
+    caches = fo.Caches(shares / shares.sum(), capacity=1)
+    problem = fo.Problem(items, 1, age_cost, caches, rules=rules)
+    assert not bound(problem, {"capacity": rng.uniform(0, 0.01, 40)}).relaxed

@@ -13,7 +13,7 @@ import pytest
 from support import brute_force, random_variant
 
 import freshopt as fo
-from freshopt.checker import lagrangian
+from freshopt.checker import certificate
 
 TINY = [5e-324, 1.5e-323, 1e-320, 2.3e-308, 1e-300, 1e-200, 1e-30]
 HUGE = [1e30, 1e180, 1e200, 1e290, 1e300, 1.7976931348623157e308]
@@ -128,9 +128,9 @@ def pooled_tree(rng, problem):
 @pytest.mark.parametrize("kind", ["free", "few", "equal", "given", "by-cache"])
 def test_no_prices_prove_a_false_claim(monkeypatch, kind, way):
     if way != "listing":
-        monkeypatch.setattr(lagrangian, "MOST_LISTED", 0)
+        monkeypatch.setattr(certificate, "MOST_LISTED", 0)
     if way == "branching":
-        monkeypatch.setattr(lagrangian, "_exactly", lambda *_: None)
+        monkeypatch.setattr(certificate, "_least_exactly", lambda *_: None)
     rng = np.random.default_rng([len(kind), len(way)])
     for problem, cost in feasible_problems(rng, kind, 5):
         for _ in range(3):
@@ -171,7 +171,7 @@ def test_no_one_price_makes_a_tight_limit_on_many_items_infeasible(price, rate):
 @pytest.mark.parametrize("listed", [0, 7])
 @pytest.mark.parametrize("split", [[0.2, 0.4, 0.3, 0.1, 0, 0], [0.1] * 10 + [0], [1, 0, 0]])
 def test_a_copy_in_an_idle_cache_is_found_however_the_shares_round(monkeypatch, split, listed):
-    monkeypatch.setattr(lagrangian, "MOST_LISTED", listed)
+    monkeypatch.setattr(certificate, "MOST_LISTED", listed)
     items, rules = fo.Items([1.0], [500.0]), [fo.Rule(min_copies=1)]
     for limits in (fo.Limits(), fo.Limits(mean_age=1)):
         problem = fo.Problem(items, caches=fo.Caches(split), limits=limits, rules=rules)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import freshopt as fo
-from freshopt.checker import split_priced, split_tree
-from freshopt.checker.split_boxes import Boxes, tightened
+from freshopt.checker import split_tree
+from freshopt.checker.split_tree import Boxes
 from freshopt.checker.statement import Statement
 
 ITEMS = fo.Items.zipf(300, exponent=1.0, request_rate=3.0, update_rate=0.02)
@@ -59,7 +59,7 @@ def test_shrinking_a_box_loses_no_split(classes, least):
         splits[:, classes == label] = -np.sort(-splits[:, classes == label])
     reach = rng.choice([0, 1e-16, 0.05, 0.4], (2, *splits.shape))
     wide = Boxes((splits - reach[0]).clip(0), (splits + reach[1]).clip(max=1), None, None)
-    boxes, held = tightened(wide, classes, least)
+    boxes, held = wide.tightened(classes, least)
     assert held.all()
     assert ((boxes.low <= splits) & (splits <= boxes.high)).all()
     assert (boxes.high - boxes.low).sum() < 0.9 * (wide.high - wide.low).sum()
@@ -132,7 +132,7 @@ def test_a_tree_that_is_too_deep_large_or_slow_is_refused(monkeypatch):
     chain = {"nodes": [1, 0] * 20_000 + [0], "cuts": [0.5] * 20_000}
     assert verdict(solved("plain"), **chain) == "unproven"
     assert verdict(solved("plain"), nodes=[0] * (split_tree.MOST_NODES + 1)) == "unproven"
-    monkeypatch.setattr(split_priced, "MOST_WORK", 1000)
+    monkeypatch.setattr(split_tree, "MOST_WORK", 1000)
     assert verdict(solved("capacity")) == "unproven"
 
 

@@ -79,7 +79,7 @@ PATHS = {
     "dense moves": {"freshopt.solvers.conic.bound._DENSE": 1},
     "solver's tree": {"freshopt.methods.explicit.convex.custom._OWN_NODES": 0},
     "prices alone": {"freshopt.methods.explicit.convex.method._MOST_COUPLED": 0},
-    "checker sorts": {"freshopt.checker.lagrangian.MOST_LISTED": 0},
+    "checker sorts": {"freshopt.checker.certificate.MOST_LISTED": 0},
 }
 
 #: On these paths a method gives up the steps that would close every gap.

@@ -4,7 +4,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from freshopt.checker.intervals import (
+from freshopt.checker.arithmetic import (
     HUGE,
     Interval,
     dot,
