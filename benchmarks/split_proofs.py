@@ -10,7 +10,7 @@ import numpy as np
 from harness import command_seconds, report, timed
 
 import freshopt as fo
-from freshopt.methods.fast.split_search import record
+from freshopt.methods.fast.split_search import tree
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from stress import instance
@@ -36,8 +36,8 @@ def replayed(count: int, capacity: int | None = None) -> None:
 def saving(count: int, capacity: int | None = None) -> None:
     """Beside a search that keeps no record of its nodes; the best of three each."""
     problem, times = paper(count, capacity), []
-    for most in (0, record.MOST_NODES) * 3:
-        with mock.patch.object(record, "MOST_NODES", most):
+    for most in (0, tree.MOST_NODES) * 3:
+        with mock.patch.object(tree, "MOST_NODES", most):
             times.append(timed(fo.solve, problem)[1])
     ratio = min(times[1::2]) / min(times[::2])
     work = f"Saving the proof, K = {count}" + (f", capacity {capacity}" if capacity else "")

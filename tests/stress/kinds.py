@@ -231,7 +231,7 @@ def few(rng, trial):
     trial.solve(problem, at_splits(problem, _some_splits(rng, split)), closes=False, time_limit=1)
 
 
-@kind(1, sometimes=("no corner bound", "long local search", *SPLITS))
+@kind(1, sometimes=("no corner bound", *SPLITS))
 def few_unlimited(rng, trial):
     """A split chosen for a count of caches, with only the shares bounded."""
     problem, split = draw(rng, "few", rng.integers(1, 30), rng.integers(1, 5), limits="none")

@@ -41,20 +41,19 @@ PATHS = {
     "short table of sums": {"freshopt.methods.fast.subset_sums.table._TABLE_SIZE": 4},
     # The split search
     "aggregation": {
-        "freshopt.methods.fast.split_search.starts.FIRST_AGGREGATES": 4,
+        "freshopt.methods.fast.split_search.limited._FIRST_AGGREGATES": 4,
         "freshopt.methods.fast.split_search.pooled._MOST_AGGREGATES": 4,
         "freshopt.methods.fast.split_search.ranking._SAMPLE": 4,
-        "freshopt.methods.fast.split_search.priced_tree._AFFORDABLE_CELLS": 64,
+        "freshopt.methods.fast.split_search.lagrangian_tree._AFFORDABLE_CELLS": 64,
     },
     "shares before copies": {"freshopt.methods.fast.split_search.limited._TINY_COPIES": 0},
     "too many caches to branch": {
         "freshopt.methods.fast.split_search.limited._MOST_BRANCHED": 1,
         "freshopt.methods.fast.split_search.limited._MOST_TRIED": 1,
-        "freshopt.methods.fast.split_search.starts._MOST_SEARCHED": 1,
+        "freshopt.methods.fast.split_search.limited._MOST_SEARCHED": 1,
         "freshopt.methods.fast.split_search.unlimited._MOST_SEARCHED": 1,
         "freshopt.methods.fast.split_search.unlimited._MOST_BRANCHED": 1,
     },
-    "long local search": {"freshopt.methods.fast.split_search.unlimited._QUICK_TREE": 0},
     "no corner bound": {"freshopt.methods.fast.split_search.unlimited._MOST_CORNERED": 0},
     "full tree": {"freshopt.methods.fast.split_search.tree._MOST_BYTES": 2000},
     # The explicit models

@@ -1,12 +1,25 @@
-"""Problem (4) with at most K caches: the split and the placement, chosen together.
+"""The method ``split-search``: choose the shares of at most K caches, and the placement with them.
 
-``tree`` is a branch and bound over ``boxes`` of splits of the caches in a ``layout``; its
-``record`` becomes the saved proof. Without limits (``unlimited``), bounds come from the ``ranking``
-of the items and their ``gaps``, or its ``running_sums``. With them (``limited``), they come from
-prices: ``priced`` states each box's Lagrangian from its ``choices`` and the ``coefficients`` of the
-general form, ``dual`` and ``newton`` find the prices for an ``aggregation`` of the items, and
-``priced_tree`` and ``copies`` steer the tree. ``descent``, ``starts``, ``fixed_split`` and
-``refit`` find policies. ``many`` and ``pooled`` serve where K is too large to branch.
+This is the paper's problem (4). A *split* is a list of shares that sum to 1. Once the split is
+given, other methods find the best placement quickly, so the search is over the splits. The cost has
+many local minima there. Local search finds a good split, and spatial branch and bound proves it: it
+covers all splits with boxes, and cuts each box until a lower bound rules it out.
+
+Start with ``unlimited`` or ``limited``, which give the order of the steps for a problem without and
+with limits. They draw on the rest:
+
+    splits           the caches in the search's order, and boxes of their shares
+    tree             the branch and bound, and the proof that it saves
+    local_search     good policies; it proves nothing
+    ranking          the bounds on a box without limits
+    lagrangian       the bound on a box with limits
+    lagrangian_tree  where to branch with limits, on shares or on single copies
+    dual             Newton's method for the prices of the limits
+    aggregation      a few items that stand in for a large catalogue
+    pooled           a weaker bound, for too many caches to branch on
+
+An item's *miss share* m is the total share of the caches that lack it. Every bound here rests on
+its cost f(m) being convex, and on m being linear in the split.
 """
 
 import numpy as np
@@ -15,9 +28,8 @@ from freshopt.core.policy import Policy
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats
 from freshopt.methods.fast.split_search import unlimited
-from freshopt.methods.fast.split_search.deadline import OutOfTime
-from freshopt.methods.fast.split_search.fixed_split import all_prices, attempt
-from freshopt.methods.fast.split_search.layout import Layout, padded
+from freshopt.methods.fast.split_search.local_search import prices_for_all_caches, solve_at
+from freshopt.methods.fast.split_search.splits import Layout, padded
 
 __all__ = ["solve"]
 
@@ -28,30 +40,38 @@ _MOST_REPLAYED = 24
 def solve(search: Search) -> None:
     """Find the best split and placement, and prove a bound."""
     problem, layout = search.problem, Layout(search.problem)
-    (low, high), counts = problem.caches.share_bounds, problem.caches.usable_counts
-    equal = layout.placed(np.full(counts[0], 1 / counts[0]))
-    forced = len(counts) == 1 and (high * counts[0] <= 1 or low * counts[0] >= 1)
+    fewest = problem.caches.usable_counts[0]
+    equal = layout.placed(np.full(fewest, 1 / fewest))
     try:
-        if forced and (len(layout) == counts[0] or not np.ptp(layout.classes)):
+        if _leaves_one_split(search, layout):
             _solve_only_split(search, layout, equal)
         elif problem.form.parts:
-            from freshopt.methods.fast.split_search import limited  # loads SciPy
+            from freshopt.methods.fast.split_search import limited  # it loads SciPy
 
             limited.solve(search)
         else:
             unlimited.solve(search)
-    except OutOfTime:
-        pass  # the search has all that was found
     finally:
+        # However early the search ends, caching nothing is a policy unless a limit forbids it.
         if search.policy is None and not search.infeasible:
             search.offer(Policy.empty(equal, len(problem.items)))
 
 
+def _leaves_one_split(search: Search, layout: Layout) -> bool:
+    """Whether there is no choice, as with one cache, or with four and a ``max_share`` of 0.25."""
+    caches = search.problem.caches
+    (low, high), used = caches.share_bounds, caches.usable_counts[0]
+    must_be_equal = len(caches.usable_counts) == 1 and (high * used <= 1 or low * used >= 1)
+    any_caches_will_do = len(layout) == used or not np.ptp(layout.classes)
+    return must_be_equal and any_caches_will_do
+
+
 def _solve_only_split(search: Search, layout: Layout, split: Floats) -> None:
-    """One cache, or share bounds that leave only an equal split. Its proof is for all splits."""
-    inner = attempt(search, split, gap=search.target_gap, part=1.0)
+    """Solve at the only split. Its proof is then a proof for the whole problem."""
+    inner = solve_at(search, split, gap=search.target_gap, of_time=1.0)
     if inner.tree is not None and len(split) < layout.count <= _MOST_REPLAYED:
-        inner = attempt(search, padded(split, layout.count), gap=search.target_gap, part=1.0)
-    whole = inner.problem.caches.count == layout.count  # a tree is replayed with every cache
-    search.prove(inner.bound, inner.proof, all_prices(search, inner), inner.tree if whole else None)
+        # The checker replays a tree with every cache, so the idle ones must be in it too.
+        inner = solve_at(search, padded(split, layout.count), gap=search.target_gap, of_time=1.0)
+    tree = inner.tree if inner.problem.caches.count == layout.count else None
+    search.prove(inner.bound, inner.proof, prices_for_all_caches(search, inner), tree)
     search.proof, search.witness = inner.proof, inner.witness

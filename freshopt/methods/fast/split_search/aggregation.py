@@ -1,14 +1,19 @@
-"""Aggregation: a few items that stand in for a large catalogue.
+"""Aggregation: a few made-up items that stand in for a large catalogue.
 
-With the linear ageing cost, an item's least cost and charges, at any split and prices, is the least
-of some linear functions of its a, b and weights, and so concave in them. Sharing the item out among
-the surrounding points of a grid, with its totals unchanged, can therefore only lower a Lagrangian
-bound. The loss falls with the square of the grid's step. With any other ageing cost the error is
-as small but has either sign, so the aggregates serve only to find prices and splits.
+Think of an item as a point whose coordinates are its b, its a and its weight in each limit. Under
+the linear ageing cost, each of its choices costs a linear function of that point, whatever the
+split and the prices. Its cheapest choice is therefore concave in the point. So if the item is
+shared out among the surrounding points of a grid, with its totals unchanged, a Lagrangian bound can
+only fall (Jensen's inequality), and by an amount that shrinks with the square of the grid's step.
+What gathers at one point of the grid is an *aggregate*.
+
+With any other ageing cost the error is as small, but has either sign. The aggregates then serve
+only to find prices and splits.
 """
 
 import itertools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +23,6 @@ from freshopt.core.paper_cost import PaperCost
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.presolve import Groups
-from freshopt.methods.fast.split_search.deadline import check_time
 
 #: An item is shared among 2^d points of a grid with d axes, which soon outnumber the items.
 _MOST_AXES = 4
@@ -29,10 +33,11 @@ _SAME = 1e-14
 
 
 class Aggregates(NamedTuple):
-    """Sets of items that choose their caches together. The last axis goes over them.
+    """Sets of items that choose their caches together. The last axis of each array goes over them.
 
     Attributes:
-        cost, weights: their totals; ``weights`` has a row for each vector of item weights.
+        cost: that of all the members.
+        weights: their totals, with a row for each vector of item weights that the limits use.
         least, most: a range of miss shares that holds each member's.
         marks: a row for each other restriction, which says whom it binds.
         steps: the grid's steps for each factor of e; infinite if the members are identical.
@@ -47,97 +52,86 @@ class Aggregates(NamedTuple):
 
     @classmethod
     def of(cls, groups: Groups, weights: list[Floats], marks: list[Bools]) -> "Aggregates":
-        """One for each group of identical items, from the weights of one member."""
-        form, count = groups.form, groups.count
-        cost = form.paper_cost.times(count)
-        weighed = np.reshape(weights, (len(weights), len(form))) * count
-        marked = np.array(marks, bool).reshape(len(marks), len(form))
-        return cls(cost, weighed, form.least_miss, form.most_miss, marked)
+        """One for each group of identical items, from the weights of one member. It is exact."""
+        form = groups.form
+        return cls(
+            cost=form.paper_cost.times(groups.count),
+            weights=np.reshape(weights, (len(weights), len(form))) * groups.count,
+            least=form.least_miss,
+            most=form.most_miss,
+            marks=np.array(marks, bool).reshape(len(marks), len(form)),
+        )
 
     @property
     def size(self) -> int:
         """How many there are."""
         return len(self.cost)
 
+    @property
+    def have_ranges(self) -> bool:
+        """Whether some miss share is limited, as by ``mean_age`` or a bound on a hit ratio."""
+        return bool(self.least.any() or (self.most < 1).any())
+
     def take(self, some: Ints | slice) -> "Aggregates":
         """Some of them."""
         cost, weights, marks = self.cost[some], self.weights[:, some], self.marks[:, some]
         return Aggregates(cost, weights, self.least[some], self.most[some], marks, self.steps)
 
-    def rough(self, most: int, search: Search) -> "Aggregates":
-        """Those on the finest grid that leaves no more than about ``most`` of them."""
-        found, steps = self, most / 25  # a wide catalogue spans about 25 factors of e
-        while found.size > most and steps > 0.1:
-            found, steps = found.coarse(steps, search), steps / 2
+    def at_most(self, count: int, search: Search) -> "Aggregates":
+        """Those of ever coarser grids, until there are no more than ``count``, if that can be."""
+        found, steps = self, count / 25  # a wide catalogue spans about 25 factors of e
+        while found.size > count and steps > 0.1:
+            found, steps = found.on_grid(steps, search), steps / 2
         return found
 
-    def coarse(self, steps: float, search: Search) -> "Aggregates":
-        """Those on a grid with this many steps for each factor of e; these, if it saves little."""
+    def on_grid(self, steps: float, search: Search) -> "Aggregates":
+        """Those of a grid with so many steps for each factor of e; or these, if it saves little."""
         totals = np.vstack([self.cost.b, self.cost.a, self.weights])
-        # Restrictions are not concave, so items are merged only if theirs are nearly the same.
-        ends = (np.floor(2 * steps * np.log(x.clip(1e-300))) for x in (self.least, self.most))
-        first, count, grid = distinct_rows(*np.sign(totals) + 0.0, *self.marks * 1.0, *ends)
+        churn = np.broadcast_to(self.cost.churn, self.size)
+        # A restriction is not concave, so only items with nearly the same ones share a grid. They
+        # must have the same signs too, as the grid is logarithmic. Adding 0 makes −0 into 0.
+        ends = (np.floor(2 * steps * np.log(end.clip(1e-300))) for end in (self.least, self.most))
+        first, count, grid_of = distinct_rows(*np.sign(totals) + 0.0, *self.marks * 1.0, *ends)
         if len(first) > min(_MOST_GRIDS, self.size / 2):
             return self
-        members = np.split(np.argsort(grid, kind="stable"), np.cumsum(count)[:-1])
-        churn = np.broadcast_to(self.cost.churn, self.size)
-        parts = []
+        members = np.split(np.argsort(grid_of, kind="stable"), np.cumsum(count)[:-1])
+        grids = []
         for own in members:
-            check_time(search)
-            parts.append(_on_grid(totals[:, own], churn[own], steps))
-        points = np.hstack(parts)
-        if 2 * points.shape[1] > self.size:
+            search.check_time()
+            grids.append(_shared_out(_Points(totals[:, own], churn[own]), steps))
+        sizes = [len(grid.churn) for grid in grids]
+        if 2 * sum(sizes) > self.size:
             return self
-        grid = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
-        least = np.array([self.least[own].min() for own in members])
-        most = np.array([self.most[own].max() for own in members])
-        churn = points[-1] if self.cost.churn.ndim else self.cost.churn
-        cost, marks = (
-            PaperCost(a=points[1], b=points[0], ageing=self.cost.ageing, churn=churn),
-            self.marks[:, first],
+
+        totals = np.hstack([grid.totals for grid in grids])
+        cost = replace(self.cost, b=totals[0], a=totals[1])
+        if cost.churn.ndim:
+            cost = replace(cost, churn=np.concatenate([grid.churn for grid in grids]))
+        return Aggregates(
+            cost=cost,
+            weights=totals[2:],
+            least=np.repeat([self.least[own].min() for own in members], sizes),
+            most=np.repeat([self.most[own].max() for own in members], sizes),
+            marks=self.marks[:, np.repeat(first, sizes)],
+            steps=steps,
         )
-        return Aggregates(cost, points[2:-1], least[grid], most[grid], marks[:, grid], steps)
 
 
-@np.errstate(all="ignore")
-def _on_grid(totals: Floats, churn: Floats, steps: float) -> Floats:
-    """The totals at each grid point, and then its churn. No row of ``totals`` changes its sign."""
-    mass = np.abs(totals[(totals[:, 0] != 0).argmax()])
-    if not mass.any():
-        return np.append(totals[:, 0], churn[0])[:, None]
-    ratios = np.vstack([totals / mass, churn])
-    # A ratio that is constant, or in proportion to an earlier one, needs no axis of its own.
-    shapes, shape_of = [np.ones(len(mass))], []
-    for row in ratios:
-        own = row / row[0] if row[0] else shapes[0]
-        same = ((np.abs(own - shape) <= _SAME * shape).all() for shape in shapes)
-        shape_of.append(next((i for i, found in enumerate(same) if found), len(shapes)))
-        shapes += [own] * (shape_of[-1] == len(shapes))
-        if len(shapes) > _MOST_AXES + 1 or not (np.isfinite(own) & (own > 0)).all():
-            return np.vstack([totals, churn])
-    axes = [_Axis.of(values, steps) for values in shapes]
-    sizes = [len(axis.points) for axis in axes]
-    if math.prod(sizes) > 2**62:
-        return np.vstack([totals, churn])
-    below = np.ravel_multi_index([axis.below for axis in axes], sizes)
-    cells, cell = np.unique(below, return_inverse=True)
-    keys, parts = [], []
-    for sides in itertools.product(*(range(1 + axis.upper.any()) for axis in axes)):
-        part = mass.copy()
-        for axis, side in zip(axes, sides, strict=True):
-            part *= axis.upper if side else 1 - axis.upper
-        keys.append(cells + np.ravel_multi_index(sides, sizes))
-        parts.append(np.bincount(cell, part))
-    key, part = np.concatenate(keys), np.concatenate(parts)
-    points, point = np.unique(key[part > 0], return_inverse=True)
-    places = [axis.points[i] for axis, i in zip(axes, np.unravel_index(points, sizes), strict=True)]
-    found = ratios[:, :1] * np.array(places)[shape_of]
-    found[:-1] *= np.bincount(point, part[part > 0])
-    return found
+class _Points(NamedTuple):
+    """Items or points of a grid, as columns: their b, a and weights, which add up; their churn."""
+
+    totals: Floats
+    churn: Floats
 
 
 class _Axis(NamedTuple):
-    """Grid points; for each value, the point at or below it and the part that goes to the next."""
+    """One axis of a grid, and where some values lie on it.
+
+    Attributes:
+        points: those of the grid, rising.
+        below: for each value, the point at or below it.
+        upper: for each value, the part of it that goes to the next point.
+    """
 
     points: Floats
     below: Ints
@@ -151,3 +145,65 @@ class _Axis(NamedTuple):
         points = rising[(jump[:-1] > 0) | (jump[1:] > 1)]
         below = np.searchsorted(points, values, side="right") - 1
         return cls(points, below, (values - points[below]) / np.diff(points, append=np.inf)[below])
+
+
+@np.errstate(all="ignore")
+def _shared_out(items: _Points, steps: float) -> _Points:
+    """Share items out among the points of one grid; or return them, if no grid will do.
+
+    An item that is twice another makes the same choices. So the first total that is not 0 is taken
+    as an item's *mass*, and the grid is over the ratios of the others to it.
+    """
+    mass = np.abs(items.totals[(items.totals[:, 0] != 0).argmax()])
+    if not mass.any():
+        return _Points(items.totals[:, :1], items.churn[:1])
+    ratios = np.vstack([items.totals / mass, items.churn])
+    if (found := _coordinates(ratios)) is None:
+        return items
+    coordinates, axis_of = found
+    axes = [_Axis.of(values, steps) for values in coordinates]
+    shape = [len(axis.points) for axis in axes]
+    if math.prod(shape) > 2**62:
+        return items
+
+    # Multilinear interpolation: each vertex of an item's cell gets a part of its mass.
+    lowest = np.ravel_multi_index([axis.below for axis in axes], shape)
+    cells, cell_of = np.unique(lowest, return_inverse=True)
+    vertices, parts = [], []
+    for sides in itertools.product(*((0, 1) if axis.upper.any() else (0,) for axis in axes)):
+        part = mass.copy()
+        for axis, side in zip(axes, sides, strict=True):
+            part *= axis.upper if side else 1 - axis.upper
+        vertices.append(cells + np.ravel_multi_index(sides, shape))
+        parts.append(np.bincount(cell_of, part))
+    vertex, part = np.concatenate(vertices), np.concatenate(parts)
+    points, point_of = np.unique(vertex[part > 0], return_inverse=True)
+    gathered = np.bincount(point_of, part[part > 0])
+
+    indexes = np.unravel_index(points, shape)
+    position = np.array([axis.points[i] for axis, i in zip(axes, indexes, strict=True)])
+    *per_mass, churn = ratios[:, :1] * position[axis_of]
+    return _Points(np.array(per_mass) * gathered, churn)
+
+
+def _coordinates(ratios: Floats) -> tuple[list[Floats], list[int]] | None:
+    """The items' coordinates on each axis, and the axis of each ratio; None if there are too many.
+
+    A coordinate is a ratio over its value for the first item. Ratios that are in proportion share
+    an axis, and those that are constant share the first, which has a single point.
+    """
+    coordinates, axis_of = [np.ones(ratios.shape[1])], []
+    for row in ratios:
+        own = row / row[0] if row[0] else coordinates[0]
+        if not (np.isfinite(own) & (own > 0)).all():
+            return None
+        for axis, known in enumerate(coordinates):
+            if (np.abs(own - known) <= _SAME * known).all():
+                axis_of.append(axis)
+                break
+        else:
+            axis_of.append(len(coordinates))
+            coordinates.append(own)
+        if len(coordinates) > _MOST_AXES + 1:
+            return None
+    return coordinates, axis_of

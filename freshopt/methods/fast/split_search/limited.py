@@ -1,153 +1,156 @@
-"""The best split for a count of caches, under limits and rules."""
+"""The best split under limits and rules. Each step runs only while the gap is open.
+
+1. Solve two relaxations: any number of caches, with only the limits on misses; and the same
+   caches, with no limits. Each gives a bound, and its policy may happen to keep every limit.
+2. Solve at the *baselines*, the splits that the answer must not lose to: the equal one, and the
+   best one without limits.
+3. Prove the pooled bound, which holds for any number of caches.
+4. Search locally, with the Lagrangian bound at a split as the estimate of its cost.
+5. With few enough caches, branch and bound.
+"""
 
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from freshopt.core.caches import Caches
 from freshopt.core.items import Items
-from freshopt.core.parts import Charge, Part, Term
+from freshopt.core.parts import Charge, Term
 from freshopt.core.search import Search
+from freshopt.core.solution import Prices
 from freshopt.core.validate import Floats
 from freshopt.methods.fast.presolve import Groups
-from freshopt.methods.fast.split_search import pooled, starts, unlimited
-from freshopt.methods.fast.split_search.coefficients import Coefficients
-from freshopt.methods.fast.split_search.copies import CopyTree
-from freshopt.methods.fast.split_search.deadline import OutOfTime
-from freshopt.methods.fast.split_search.fixed_split import attempt, on_misses
-from freshopt.methods.fast.split_search.layout import Layout
-from freshopt.methods.fast.split_search.priced import Priced
-from freshopt.methods.fast.split_search.priced_tree import PricedTree, typical_cost
+from freshopt.methods.fast.split_search import pooled, unlimited
+from freshopt.methods.fast.split_search.lagrangian import BoxLagrangian, FeatureRows, typical_cost
+from freshopt.methods.fast.split_search.lagrangian_tree import CopyTree, LagrangianTree
+from freshopt.methods.fast.split_search.local_search import alternate, descend, on_misses, solve_at
+from freshopt.methods.fast.split_search.splits import Layout, padded, within_bounds
 from freshopt.methods.registry import run_fastest
 from freshopt.methods.related import restated
 
-#: The most caches for which the tree can hope to close, and for which it is given a short try:
+#: The gap to which a split is solved when it is only being sized up.
+_ROUGH_GAP = 1e-3
+#: Aggregates enough to place the shares within about a per cent.
+_FIRST_AGGREGATES = 200
+#: The most caches for local search, which lists all 2^K sets, and for unequal shares, beyond
+#: which a given split is slow to solve.
+_MOST_SEARCHED, _MOST_UNEQUAL = 8, 64
+#: Local search starts from shares that fall by each of these ratios, from steep to nearly equal.
+_RATIOS = np.array([0.02, 0.3, 0.55, 0.75, 0.9])
+#: With more caches than that, the largest share is tried at these multiples of the least.
+_SPREADS = (1.5, 3.0, 10.0, 100.0, 1000.0)
+#: The most caches for which the tree can hope to close, and for which it is given a brief try:
 #: a box's table of choices grows as 4^K.
 _MOST_BRANCHED, _MOST_TRIED = 6, 8
 #: The most entries in one box's table, at eight bytes each in several arrays.
 _MOST_CELLS = 2**24
+#: Some seconds' work, in entries of tables. A tiny problem that takes more goes better as a MILP.
+_BRIEF = 1e7
 #: The most items worth caching whose copies are branched on.
 _SMALL_ITEMS = 100
 #: With this few possible copies, the tree branches on them from the start.
 _TINY_COPIES = 32
-#: Some seconds' work, in entries of tables. A tiny problem that takes more goes better as a MILP.
-_BRIEF = 1e7
+
+
+class _Baseline(NamedTuple):
+    """A split that the answer must not lose to, and a lower bound on its cost."""
+
+    split: Floats
+    bound: float
 
 
 def solve(search: Search) -> None:
-    """Try the problem's two relaxations, then some likely splits, and then all splits."""
+    """Search a problem that has limits, rules or charges."""
     layout, groups = Layout(search.problem), Groups.of(search.problem)
-    _relax_count(search, layout, groups)
+    _solve_with_any_count(search, layout, groups)
     if search.finished:
         return
-    unlimited_best = _relax_limits(search, layout)
+    unlimited_split = _solve_without_limits(search, layout)
     if search.finished:
         return
-    baselines = starts.try_baselines(search, layout, unlimited_best)
+    baselines = _solve_baselines(search, layout, unlimited_split)
     if not search.finished:
-        _search(search, layout, groups, unlimited_best)
-    if search.policy is None:
-        _relax_misses(search, layout)
+        pooled.prove(search, groups, typical_cost(search))
+    if not search.finished:
+        _search_locally(search, layout, groups, unlimited_split)
+    if not search.finished and len(layout) <= _MOST_TRIED:
+        _branch(search, layout, groups)
+    if not search.finished and search.policy is None:
+        _solve_with_copies_alone(search, layout)
     for split, bound in baselines:
         # They were solved only roughly, so a close one could still be a little better.
-        close = search.cost - bound > 1e-9 * abs(bound)
-        if close and search.remaining and not search.infeasible:
-            attempt(search, split, gap=1e-9, part=1 / 12, to_win=True)
+        may_be_better = search.cost - bound > 1e-9 * abs(bound)
+        if may_be_better and search.remaining and not search.infeasible:
+            solve_at(search, split, gap=1e-9, of_time=1 / 12, only_if_better=True)
 
 
-def _search(search: Search, layout: Layout, groups: Groups, unlimited_best: Floats) -> None:
-    pooled.prove(search, groups, typical_cost(search))
-    if not search.finished:
-        starts.search_locally(search, layout, groups, unlimited_best)
-    if len(layout) > _MOST_TRIED or search.finished:
-        return
-    coefficients = Coefficients(groups, layout.caches)
-    rough = coefficients.items.rough(starts.FIRST_AGGREGATES, search)
-    if rough.size * 2 ** (2 * len(layout) - 1) <= _MOST_CELLS:
-        _branch(search, layout, Priced(search, coefficients, rough, typical_cost(search)))
+# Relaxations
 
 
-def _branch(search: Search, layout: Layout, priced: Priced) -> None:
-    """Branch on the split; for a small catalogue, on the copies too."""
-    groups = priced.coefficients.groups
-    items = len(groups.members)
-    tiny = items * len(layout) <= _TINY_COPIES
-    effort = _BRIEF if tiny or len(layout) > _MOST_BRANCHED else math.inf
-    by_copies = 0 < items <= _SMALL_ITEMS and bool(search.problem.form.rows)
-    if search.policy is None and not tiny:
-        PricedTree(search, layout, priced).explore_for(_BRIEF)
-        if search.finished:
-            return
-    if not (by_copies and (tiny or search.policy is None)):
-        PricedTree(search, layout, priced).explore_for(effort)
-    if by_copies and not search.finished:
-        CopyTree(search, layout).explore_for(effort)
-
-
-def _signed(part: Part) -> bool:
-    return isinstance(part, Term) and part.signed
-
-
-def _refunds(search: Search) -> bool:
-    """Whether leaving out the charges could raise the cost."""
-    return any(charge.signed for charge in search.problem.form.charges)
-
-
-def _relax_count(search: Search, layout: Layout, groups: Groups) -> None:
-    """Solve with any number of caches and no limits on copies; that policy may fit after all."""
+def _solve_with_any_count(search: Search, layout: Layout, groups: Groups) -> None:
+    """Solve with any number of caches, and so with only the limits on misses."""
     problem = search.problem
-    if not (parts := [p for p in problem.form.parts if on_misses(p) and not _signed(p)]):
+    parts = [part for part in problem.form.parts if on_misses(part)]
+    parts = [part for part in parts if not (isinstance(part, Term) and part.signed)]
+    if not parts:
         return
-    any_count = restated(problem, parts, caches=Caches())
-    inner = search.inner(any_count, gap=0.0, time_limit=search.remaining / 2)
+    relaxed = restated(problem, parts, caches=Caches())
+    inner = search.inner(relaxed, gap=0.0, time_limit=search.remaining / 2)
     run_fastest(inner)
-    policy, prices = inner.policy, {**_free_of_charge(search), **inner.prices}
-    if policy is not None and len(policy.split) <= problem.caches.usable_counts[-1]:
-        search.offer(policy if layout.movable else layout.widened(policy))
+    if inner.policy is not None and len(inner.policy.split) <= problem.caches.usable_counts[-1]:
+        search.offer(layout.adopted(inner.policy))
     if not inner.infeasible:
+        # A solution reports the prices at its own split, so these are saved as a pooled bound.
         pooled.prove(search, groups, known=inner.prices)
-    reached = search.cost <= inner.bound * (1 + search.target_gap) and not _refunds(search)
-    if reached and search.finished:
+    # But if they settle the problem, they are the solution's prices, and a certificate.
+    prices = {**_zero_prices(search), **inner.prices}
+    settled = search.cost <= inner.bound * (1 + search.target_gap) and not _has_refunds(search)
+    if settled and search.finished:
         search.prices, search.proof = prices, "certificate"
-    elif reached or inner.infeasible:
+    elif settled or inner.infeasible:
         search.prove(inner.bound, inner.proof, prices)
         search.witness = inner.witness
 
 
-def _relax_limits(search: Search, layout: Layout) -> Floats:
-    """The best split without the limits. While its policy keeps them, it gets all the time."""
-    caches = search.problem.caches
-    bounded = Caches(count=caches.count, min_share=caches.min_share, max_share=caches.max_share)
-    inner = search.inner(restated(search.problem, (), caches=bounded), gap=search.target_gap)
-    brief, seen = inner.started + search.remaining / 10, None
+def _solve_without_limits(search: Search, layout: Layout) -> Floats:
+    """Solve with the bounds on the shares alone, and return the best split.
 
-    def relay(_: object) -> None:
-        nonlocal seen
-        if inner.policy is not None and inner.policy is not seen:
-            seen, before = inner.policy, search.cost
-            policy = seen if layout.movable else layout.widened(seen)
-            free = search.offer(policy) and search.cost <= inner.cost * (1 + search.target_gap / 10)
-            inner.deadline = search.deadline if free else brief
-            search.prices = _free_of_charge(search) if search.cost < before else search.prices
-        if not _refunds(search):
+    This gets a tenth of the time, or all of it for as long as its policy keeps the limits.
+    """
+    caches = search.problem.caches
+    bare = Caches(count=caches.count, min_share=caches.min_share, max_share=caches.max_share)
+    inner = search.inner(restated(search.problem, (), caches=bare), gap=search.target_gap)
+    early_deadline, last_offered = inner.started + search.remaining / 10, None
+
+    def pass_on(_: object = None) -> None:
+        nonlocal last_offered
+        if inner.policy is not None and inner.policy is not last_offered:
+            last_offered, before = inner.policy, search.cost
+            allowed = search.offer(layout.adopted(inner.policy))
+            as_cheap = search.cost <= inner.cost * (1 + search.target_gap / 10)
+            inner.deadline = search.deadline if allowed and as_cheap else early_deadline
+            if search.cost < before:
+                search.prices = _zero_prices(search)
+        if not _has_refunds(search):
             search.prove(inner.bound, inner.proof, tree=inner.tree)
         search.report()
 
-    inner.progress = relay
-    with suppress(OutOfTime):
+    inner.progress = pass_on
+    with suppress(TimeoutError):
         unlimited.solve(inner)
-    relay(None)
+    pass_on()
     return np.ones(1) if inner.policy is None else inner.policy.split
 
 
-def _relax_misses(search: Search, layout: Layout) -> None:
+def _solve_with_copies_alone(search: Search, layout: Layout) -> None:
     """Prove that no policy exists, if the limits on copies conflict whatever the split."""
+    if len(layout) <= _MOST_BRANCHED or layout.idle_empty:
+        return  # the tree has settled it, or caching nothing keeps them
     problem = search.problem
     parts = [p for p in problem.form.parts if not (on_misses(p) or isinstance(p, Charge))]
-    if len(layout) <= _MOST_BRANCHED or layout.idle_empty or search.finished:
-        return  # the tree settles it, or caching nothing keeps them
     equal = restated(problem, parts, caches=Caches("equal", layout.count))
     ageless = replace(equal, items=Items(np.ones(len(problem.items)), 0.0))
     inner = search.inner(ageless, gap=0.5, time_limit=search.remaining / 6)
@@ -156,6 +159,120 @@ def _relax_misses(search: Search, layout: Layout) -> None:
         search.prove(math.inf, "solver" if inner.proof == "solver" else "search-tree", inner.prices)
 
 
-def _free_of_charge(search: Search) -> dict:
+def _has_refunds(search: Search) -> bool:
+    """Whether some charge is negative, so that a problem without the charges is no relaxation."""
+    return any(charge.signed for charge in search.problem.form.charges)
+
+
+def _zero_prices(search: Search) -> Prices:
     form = search.problem.form
     return form.named(form.vector({}))
+
+
+# Policies
+
+
+def _solve_baselines(search: Search, layout: Layout, unlimited_split: Floats) -> list[_Baseline]:
+    """Solve at the equal split, and roughly at the best split without limits."""
+    caches = search.problem.caches
+    most = caches.usable_counts[-1]
+    equal = layout.placed(np.full(most, 1 / most))
+    inner = solve_at(search, equal, gap=search.target_gap, of_time=1 / 6)
+    if most == caches.count and inner.gap <= _ROUGH_GAP:
+        search.references["equal_split"] = inner.cost
+    baselines = [_Baseline(equal, inner.bound)]
+
+    splits = [layout.placed(unlimited_split)]
+    if not layout.movable:  # in the caches' own order too, as a user would try it
+        splits.append(padded(unlimited_split, layout.count))
+    for split in np.unique(splits, axis=0):
+        if search.remaining:
+            inner = solve_at(search, split, gap=_ROUGH_GAP, of_time=1 / 8, only_if_better=True)
+            baselines.append(_Baseline(split, inner.bound))
+    return baselines
+
+
+def _search_locally(
+    search: Search, layout: Layout, groups: Groups, unlimited_split: Floats
+) -> None:
+    """Descend with each number of caches that could be best, and scan if there are more."""
+    caches = search.problem.caches
+    usable = caches.usable_counts
+    counts = range(min(usable[-1], _MOST_SEARCHED), usable[0] - 1, -1)
+    if not caches.min_share:
+        counts = counts[:1]  # one more cache can then do no harm
+    for count in counts:
+        if not search.finished:
+            _descend(search, layout, _estimate(search, layout, groups, count), unlimited_split)
+    if usable[-1] > _MOST_SEARCHED and (count := min(usable[-1], _MOST_UNEQUAL)) in usable:
+        _scan(search, layout, count)
+
+
+def _estimate(search: Search, layout: Layout, groups: Groups, count: int) -> BoxLagrangian:
+    """A quick estimate of the cost of a split over the first ``count`` caches."""
+    rows = FeatureRows(groups, layout.caches[:count])
+    aggregates = rows.items.at_most(_FIRST_AGGREGATES, search)
+    if aggregates.size > 10 * _FIRST_AGGREGATES:  # the items differ in too many ways to merge
+        rows = FeatureRows(groups.sample(5 * _FIRST_AGGREGATES), layout.caches[:count])
+        aggregates = rows.items
+    return BoxLagrangian(search, rows, aggregates, typical_cost(search))
+
+
+def _descend(
+    search: Search, layout: Layout, estimate: BoxLagrangian, unlimited_split: Floats
+) -> None:
+    """Take a few steps from several starts and more from the best, and solve where that ends."""
+    weights = _RATIOS[:, None] ** np.arange(estimate.count, dtype=float)
+    if len(unlimited_split) == estimate.count:
+        weights = np.vstack([weights, unlimited_split])
+    if not layout.by_room:  # any cache may deserve the largest share
+        weights = np.vstack([weights, np.random.default_rng(0).permuted(weights, axis=1)])
+    starts = within_bounds(weights, *search.problem.caches.share_bounds)
+    splits, costs = descend(search, estimate, starts, steps=3)
+    (split,), (cost,) = descend(search, estimate, splits[None, costs.argmin()], steps=12)
+    if cost < search.cost and search.remaining:
+        alternate(search, layout.placed(split))
+
+
+def _scan(search: Search, layout: Layout, count: int) -> None:
+    """Try shares that fall by a steady ratio, ever more steeply until the cost rises."""
+    least, chosen = math.inf, None
+    for spread in _SPREADS:
+        if search.finished:
+            return
+        weights = spread ** np.linspace(1, 0, count)
+        split = layout.placed(within_bounds(weights, *search.problem.caches.share_bounds))
+        cost = solve_at(search, split, gap=_ROUGH_GAP, of_time=1 / 10).cost
+        if cost > least:
+            break
+        least, chosen = cost, split
+    if chosen is not None and least < math.inf and not search.finished:
+        alternate(search, chosen)
+
+
+# Branch and bound
+
+
+def _branch(search: Search, layout: Layout, groups: Groups) -> None:
+    """Branch on the shares, and then, for a small catalogue with shared limits, on copies too."""
+    rows = FeatureRows(groups, layout.caches)
+    aggregates = rows.items.at_most(_FIRST_AGGREGATES, search)
+    if rows.cells(aggregates) > _MOST_CELLS:
+        return
+    lagrangian = BoxLagrangian(search, rows, aggregates, typical_cost(search))
+    item_count = len(groups.members)
+    tiny = item_count * len(layout) <= _TINY_COPIES
+    on_copies = 0 < item_count <= _SMALL_ITEMS and bool(search.problem.form.rows)
+    effort = _BRIEF if tiny or len(layout) > _MOST_BRANCHED else math.inf
+
+    if search.policy is None and not tiny:
+        # A brief try often finds a first policy, or shows that there is none.
+        LagrangianTree(search, layout, lagrangian).explore_for(_BRIEF)
+        if search.finished:
+            return
+    # Without a policy, a tree on shares alone cannot tell when to give up, so it might never end.
+    straight_to_copies = on_copies and (tiny or search.policy is None)
+    if not straight_to_copies:
+        LagrangianTree(search, layout, lagrangian).explore_for(effort)
+    if on_copies and not search.finished:
+        CopyTree(search, layout).explore_for(effort)

@@ -1,12 +1,18 @@
-"""The pooled bound, which lists no sets and so holds for any number of caches.
+"""The pooled bound: a Lagrangian bound that lists no sets, and so holds for any number of caches.
 
-Each item picks its own miss share, from the ranges that some number of shares can add up to. A row
-on copies then gives two rows that need no more than that: an item that is cached has at least one
-copy, and weighting each cache by its share turns copies into hit ratios.
+It forgets which cache is which. Each item picks its own miss share m, from the ranges that some
+number of shares can add up to. A limit on misses needs no more than that. A limit on copies does,
+so two weaker rows that follow from it take its place (surrogate constraints). For capacities:
+
+- An item that is cached has at least one copy, so the cached items fit in the total room.
+- Weight each cache's limit by its share, and add them up. Copies then become hit ratios:
+  Σ size·(1 − m) ≤ Σ share·capacity, which is largest if the roomiest caches take all they may.
+
+With a price on each of these rows, every item's best m has a closed form, or is a root search away.
 """
 
 import math
-from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +23,7 @@ from freshopt.core.validate import Floats
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.split_search import dual
 from freshopt.methods.fast.split_search.aggregation import Aggregates
-from freshopt.methods.fast.split_search.coefficients import ROUNDING, UNDERFLOW, room_left
-from freshopt.methods.fast.split_search.layout import Layout
+from freshopt.methods.fast.split_search.splits import ROUNDING, UNDERFLOW, Layout
 
 #: The miss shares on offer while the prices are found. The bound is then taken over all of them.
 _GRID = np.append(np.linspace(0, 1, 101) ** 2, np.geomspace(1e-12, 1e-3, 28))
@@ -26,8 +31,10 @@ _GRID = np.append(np.linspace(0, 1, 101) ** 2, np.geomspace(1e-12, 1e-3, 28))
 _MOST_AGGREGATES = 2000
 #: What an item pays is cut off here, as infinity means that it has no choice.
 _HUGE = 1e290
-#: The features of a choice.
+#: What a row can count of an item: 1 if it is cached, its hit ratio, or its miss share.
 _CACHED, _HIT, _MISS = range(3)
+#: The places among the aggregates' weights: one for each row, and the least charge for a copy.
+_ROWS, _CHARGE = slice(-1), -1
 
 
 @np.errstate(all="ignore")
@@ -36,104 +43,126 @@ def prove(search: Search, groups: Groups, unit: float = 1.0, known: Prices | Non
 
     Args:
         unit: a typical cost.
-        known: prices for rows on misses, to be used in place of the best for all rows.
+        known: prices for the rows on misses. If they are given, no others are sought.
     """
     pool = _Pool(search, groups)
     prices = np.array([(known or {}).get(name, 0.0) for name in pool.names])
-    if len(prices) and known is None:
-        rough = pool.items.rough(_MOST_AGGREGATES, search)
-        if rough.size > 10 * _MOST_AGGREGATES:
-            rough = _Pool(search, groups.sample(_MOST_AGGREGATES)).items
-        prices = pool.best_prices(search, rough, unit)
-    bound = math.inf if pool.least(prices, 0.0) > 0 else pool.least(prices, 1.0)
-    tree = {"kind": "split", "pooled": prices.tolist()}
+    if known is None and len(prices):
+        aggregates = pool.items.at_most(_MOST_AGGREGATES, search)
+        if aggregates.size > 10 * _MOST_AGGREGATES:  # the items differ in too many ways to merge
+            aggregates = _Pool(search, groups.sample(_MOST_AGGREGATES)).items
+        prices = pool.best_prices(aggregates, unit)
+    # With the costs left out, a positive bound shows that nothing keeps the rows (Farkas's lemma).
+    impossible = pool.bound(prices, cost_weight=0.0) > 0
+    bound = math.inf if impossible else pool.bound(prices, cost_weight=1.0)
+    tree: dict[str, Any] = {"kind": "split", "pooled": prices.tolist()}
     if pool.names:  # without this field, it is also a proof for the same problem with more limits
         tree["rows"] = list(dict.fromkeys(pool.names))
     if not math.isnan(bound):
         search.prove(bound, "search-tree", tree=tree)
 
 
+class _PooledRow(NamedTuple):
+    """Σ weights·(what it ``counts`` of each item) ≤ room."""
+
+    name: str
+    weights: Floats
+    counts: int
+    room: float
+
+
 class _Pool:
-    """The pooled rows. The items' weights are theirs, and then the least charge if cached."""
+    """The pooled problem.
+
+    Attributes:
+        names, room: those of each pooled row.
+        items: the groups as aggregates, with one mark: for those too large to have any copy.
+    """
 
     def __init__(self, search: Search, groups: Groups) -> None:
         form, count = groups.form, search.problem.caches.count or 0
-        low, high = Layout(search.problem).share_bounds
-        self.low, self.high = _miss_ranges(count, low, high)
-        rows: list[tuple[str, Floats, int, float]] = []
-        too_large = np.zeros(len(form), bool)
+        min_share, max_share = Layout(search.problem).share_bounds
+        self._search = search
+        self._low, self._high = _miss_ranges(count, min_share, max_share)
+
+        rows, too_large = [], np.zeros(len(form), bool)
         for row, at in form.row_slices():
             room = groups.room[at]
             if row.counts == "misses":
-                rows.append((row.name, row.weights(len(form)), _MISS, room_left(row, room)))
+                left = room[0] + ROUNDING * abs(row.room[0])  # other items' misses were taken off
+                rows.append(_PooledRow(row.name, row.weights(len(form)), _MISS, left))
             elif not row.signed:
-                weight = _least_weight(row, len(form))
-                shares = np.diff((high * np.arange(len(room) + 1)).clip(max=1))
-                weighted = float(shares @ -np.sort(-room))
-                rows += [
-                    (row.name, weight, _CACHED, room.sum()),
-                    (row.name, weight, _HIT, weighted),
-                ]
-                too_large |= weight > room.max()
-        charge, self.other = np.zeros(len(form)), groups.other_cost * (1 - ROUNDING)
+                weights = _least_weights(row, len(form))
+                shares = np.diff((max_share * np.arange(len(room) + 1)).clip(max=1))
+                rows.append(_PooledRow(row.name, weights, _CACHED, room.sum()))
+                rows.append(_PooledRow(row.name, weights, _HIT, float(shares @ -np.sort(-room))))
+                too_large |= weights > room.max()
+        self.names, self.room = [row.name for row in rows], np.array([row.room for row in rows])
+        self._counts = np.eye(3)[[row.counts for row in rows]]
+
+        charge, self._fixed_cost = np.zeros(len(form)), groups.other_cost * (1 - ROUNDING)
         for term in form.charges:
-            if term.signed:
+            if term.signed:  # every item is granted all the refunds that it could get
                 refunds = np.minimum(term.matrix(len(form), count), 0).sum(axis=1)
-                self.other += (1 + ROUNDING) * refunds @ groups.count
+                self._fixed_cost += (1 + ROUNDING) * refunds @ groups.count
             else:
-                charge += _least_weight(term, len(form))
-        self.items = Aggregates.of(groups, [*(row[1] for row in rows), charge], [too_large])
-        self.names, self.room = [row[0] for row in rows], np.array([row[3] for row in rows])
-        self.features = np.eye(3)[[row[2] for row in rows]]
+                charge += _least_weights(term, len(form))
+        self.items = Aggregates.of(groups, [*(row.weights for row in rows), charge], [too_large])
 
-    def best_prices(self, search: Search, items: Aggregates, unit: float) -> Floats:
-        """Good prices for the rows."""
-        place = np.searchsorted(self.high, _GRID)
-        miss = np.unique(
-            [np.maximum(_GRID, self.low[place]), np.minimum(_GRID, self.high[place - 1])]
-        )
-        miss = miss[miss >= self.low[np.searchsorted(self.high, miss)]]
+    def best_prices(self, items: Aggregates, unit: float) -> Floats:
+        """Good prices for the rows, from aggregates that choose among a grid of miss shares."""
+        # Each point of the grid moves to the possible miss shares on either side of it.
+        above = np.searchsorted(self._high, _GRID)
+        moved = np.maximum(_GRID, self._low[above]), np.minimum(_GRID, self._high[above - 1])
+        miss = np.unique(moved)
+        miss = miss[miss >= self._low[np.searchsorted(self._high, miss)]]
+
         # An item whose own range lies between two points may take either, at its true cost.
-        own = miss[:, None].clip(items.least, items.most)
-        near = (np.append(miss[1:], 1)[:, None] > items.least) & ~items.marks[0]
-        near &= np.append(0, miss[:-1])[:, None] <= items.most
-        cost = np.where(near, items.cost(own) + items.weights[-1], np.inf)
-        cost[-1] = np.where(items.most < 1, np.inf, items.cost.b)
-        use = self.features[:, :, None] * items.weights[:-1, None]
-        features = np.column_stack([miss < 1, 1 - miss, miss])
-        table = dual.Table(*(x[None, None] for x in (cost, features, self.room)))
-        units = np.abs(self.room) + 1e-12 * np.abs(items.weights[:-1]).sum(axis=1) + 1e-200
-        units *= np.where(self.features[:, _MISS], 1, 10)
-        solver = dual.Dual(search, use, units, items.cost.b + items.weights[-1], unit)
-        return solver.maximise(table, dual.start(len(units)), 1e12 * unit, 1e-7, 100).prices[0]
+        (too_large,), charge = items.marks, items.weights[_CHARGE]
+        before, after = np.append(0, miss[:-1])[:, None], np.append(miss[1:], 1)[:, None]
+        allowed = (after > items.least) & (before <= items.most) & ~too_large
+        paid = items.cost(miss[:, None].clip(items.least, items.most)) + charge
+        cost = np.where(allowed, paid, np.inf)
+        cost[miss == 1] = np.where(items.most < 1, np.inf, items.cost.b)  # it is not cached
 
-    def least(self, prices: Floats, weight: float) -> float:
-        """The bound at some prices, with the costs and charges multiplied by ``weight``."""
-        items, spread = self.items, (self.features * prices[:, None]).T
-        weights = items.weights[:-1]
-        cached, hit, fetch = spread @ (weights - ROUNDING * np.abs(weights))
-        cost = replace(items.cost, a=weight * items.cost.a, b=weight * items.cost.b + fetch)
+        features = np.column_stack([miss < 1, 1 - miss, miss])
+        choices = dual.Choices(cost[None, None], features[None, None], self.room[None, None])
+        weights = items.weights[_ROWS]
+        row_unit = np.abs(self.room) + 1e-12 * np.abs(weights).sum(axis=1) + 1e-200
+        row_unit *= np.where(self._counts[:, _MISS], 1, 10)  # as in ``lagrangian``
+        use = self._counts[:, :, None] * weights[:, None]
+        smoothed = dual.SmoothedDual(self._search, use, row_unit, items.cost.b + charge, unit)
+        start = dual.first_state(len(self.room))
+        return smoothed.maximise(choices, start, 1e12 * unit, tolerance=1e-7, steps=100).prices[0]
+
+    def bound(self, prices: Floats, cost_weight: float) -> float:
+        """The bound at some prices, with the costs and charges multiplied by ``cost_weight``."""
+        items, weights = self.items, self.items.weights[_ROWS]
+        (too_large,), charge = items.marks, cost_weight * items.weights[_CHARGE]
+        rates = (self._counts * prices[:, None]).T
+        if_cached, on_hits, on_misses = rates @ (weights - ROUNDING * np.abs(weights))
+        cost = items.cost.times(cost_weight).plus(on_misses)
+        paid = np.where(items.most < 1, np.inf, cost.b.clip(max=_HUGE))  # if it is not cached
+
+        # If it is, its cost is convex, so it takes the nearest range on one side of its best m.
         least = np.maximum(items.least, np.where(items.cost.must_miss, np.spacing(0.0), 0.0))
-        best = cost.plus(-hit).best_miss().clip(least, items.most)
-        uncached = cost.b.clip(max=_HUGE)
-        paid, above = np.where(items.most < 1, np.inf, uncached), np.searchsorted(self.high, best)
-        for place in (above, np.maximum(above - 1, 0)):
-            low, high = (
-                np.maximum(self.low[place], least),
-                np.minimum(self.high[place], items.most),
-            )
+        best = cost.plus(-on_hits).best_miss().clip(least, items.most)
+        above = np.searchsorted(self._high, best)
+        for nearest in (above, np.maximum(above - 1, 0)):
+            low = np.maximum(self._low[nearest], least)
+            high = np.minimum(self._high[nearest], items.most)
             miss = best.clip(low, high)
-            own = cost(miss) + hit * (1 - miss) + cached + weight * items.weights[-1]
-            barred = (low > high) | items.marks[0]
-            paid = np.minimum(paid, np.where(barred, np.inf, own.clip(max=_HUGE)))
+            cached = (cost(miss) + on_hits * (1 - miss) + if_cached + charge).clip(max=_HUGE)
+            paid = np.minimum(paid, np.where((low > high) | too_large, np.inf, cached))
         if (paid == np.inf).any():
             return math.inf
-        worth, rounding = prices @ self.room, ROUNDING + len(paid) * 2.0**-50
-        error = rounding * np.abs(paid).sum() + ROUNDING * prices @ np.abs(self.room)
-        return float(paid.sum() - worth - error - UNDERFLOW + weight * self.other)
+
+        rounding = ROUNDING + len(paid) * 2.0**-50
+        error = rounding * np.abs(paid).sum() + ROUNDING * prices @ np.abs(self.room) + UNDERFLOW
+        return float(paid.sum() - prices @ self.room - error + cost_weight * self._fixed_cost)
 
 
-def _least_weight(term: Term, item_count: int) -> Floats:
+def _least_weights(term: Term, item_count: int) -> Floats:
     """The least that one copy of each item adds to a sum with no negative coefficients."""
     weights = np.zeros(item_count)
     weights[term.items] = term.weight * (1 if term.caches is None else term.caches.min(axis=-1))
@@ -141,15 +170,17 @@ def _least_weight(term: Term, item_count: int) -> Floats:
 
 
 def _miss_ranges(count: int, low: float, high: float) -> tuple[Floats, Floats]:
-    """The rising ranges of the total of 0, 1, 2, … shares, where the others make up the rest."""
+    """The ends of the ranges that a miss share can lie in, rising, for shares within bounds.
+
+    If j caches in use lack an item, its miss share is from j·low to j·high. The caches that hold it
+    must also be able to make up the rest.
+    """
     if (low, high) == (0, 1) and count > 1:
         return np.zeros(1), np.ones(1)
-    most = count if low * count <= 1 else math.floor(1 / low)
-    lacking, rounding = np.arange(1, most), 1e-15
-    holding = np.maximum(math.ceil(1 / high) - lacking, 1)
-    least = np.maximum(lacking * low, 1 - (most - lacking) * high - rounding) * (1 - rounding)
-    largest = np.minimum(lacking * high, 1 - holding * low + rounding) * (1 + rounding)
-    real = least <= largest
-    return np.concatenate([[0], least[real], [1]]), np.concatenate(
-        [[0], largest[real].clip(max=1), [1]]
-    )
+    most_used = count if low * count <= 1 else math.floor(1 / low)
+    lacking, pad = np.arange(1, most_used), 1e-15
+    fewest_holding = np.maximum(math.ceil(1 / high) - lacking, 1)
+    least = np.maximum(lacking * low, 1 - (most_used - lacking) * high - pad) * (1 - pad)
+    most = np.minimum(lacking * high, 1 - fewest_holding * low + pad) * (1 + pad)
+    least, most = least[least <= most], most[least <= most].clip(max=1)
+    return np.concatenate([[0], least, [1]]), np.concatenate([[0], most, [1]])

@@ -1,4 +1,15 @@
-"""Best-first branch and bound over boxes of splits, many boxes at a time."""
+"""Spatial branch and bound over boxes of splits, and the proof that it saves.
+
+The root is the box of all splits. A node is *closed* once its lower bound is within the gap of the
+best policy. Of the open nodes, those with the least bounds are divided in two, many at a time so
+that NumPy does the work. The least bound of any node that has not been divided, open or closed,
+is a bound on the whole problem.
+
+A subclass says how to bound a node, where to divide it, and how to find policies in it. A node is
+divided by cutting a share's interval or, for a small catalogue, by deciding whether one cache holds
+one item. Every division is recorded, so that the checker can rebuild the boxes and bound them with
+code of its own. ``docs/few-caches.md`` has the format.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,11 +21,11 @@ from numpy.typing import NDArray
 
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
-from freshopt.methods.fast.split_search.boxes import Boxes, Splits
-from freshopt.methods.fast.split_search.coefficients import UNDERFLOW
-from freshopt.methods.fast.split_search.deadline import OutOfTime
-from freshopt.methods.fast.split_search.record import Record
+from freshopt.methods.fast.split_search.splits import UNDERFLOW, Boxes, Layout, SplitSpace
 
+#: A record of more nodes than this is given up: it would be some hundred megabytes, and the
+#: checker refuses it.
+MOST_NODES = 2**23
 #: Beyond this many bytes of open nodes, those with the highest bounds are closed at those bounds.
 _MOST_BYTES = 100_000_000
 #: The part of the gap by which the bound is understated, as the checker rounds its boxes
@@ -23,22 +34,27 @@ _SPARE = 5e-4
 #: Batches that are divided between two looks at all the open nodes, which take time of their own.
 _MOST_BATCHES = 64
 
+#: By node, and then by item and cache: the copy is held (1), not held (−1) or undecided (0).
+Copies = NDArray[np.int8]
+
 
 class Nodes(NamedTuple):
-    """Boxes, each with its bound.
+    """Some nodes, with a row for each.
 
     Attributes:
-        state: where the search for its prices stands.
-        copies: by item and cache: held (1), not held (−1) or undecided (0).
-        place: its index in the record.
+        low, high: its box.
+        copies: what has been decided; there are no columns in a tree that only cuts shares.
+        bound: the highest of its own bound and its ancestors'.
+        state: whatever the subclass hands on from a node to its children, such as prices.
+        number: its index in the record.
     """
 
     low: Floats
     high: Floats
+    copies: Copies
     bound: Floats
-    state: NDArray[np.void]
-    copies: NDArray[np.int8]
-    place: Ints
+    state: NDArray[Any]
+    number: Ints
 
     @classmethod
     def joined(cls, *parts: "Nodes") -> "Nodes":
@@ -55,46 +71,57 @@ class Nodes(NamedTuple):
         return Nodes._make(part[rows] for part in self)
 
 
-class Bounds(NamedTuple):
-    """Some nodes' own bounds, whether corners gave them, the prices that did, and the new state."""
-
-    value: Floats
-    cornered: Bools
-    prices: Floats
-    state: NDArray[np.void]
-
-
-class Tree(ABC):
-    """A search of all splits. A subclass says how to bound a node, and where to divide it.
+class NodeBounds(NamedTuple):
+    """Some nodes' own bounds, with what the checker needs to repeat them.
 
     Attributes:
-        batch: how many nodes to work on at once.
-        rounding: the relative error that its bounds allow for.
-        price_count: how many prices a bound has.
-        state: the root's.
-        items: those whose copies can be decided.
-        header: what the saved tree says besides its nodes; None if it cannot be replayed.
+        by_corners: whether the bound was taken at the corners of the box.
+        prices: those of the limits, with a row for each node.
+        state: the nodes' new state.
     """
 
-    batch: int
-    rounding: float
-    price_count = 0
+    value: Floats
+    by_corners: Bools
+    prices: Floats
+    state: NDArray[Any]
 
-    def __init__(self, search: Search, splits: Splits) -> None:
-        self.search, self.splits = search, splits
-        self.state: NDArray[np.void] = np.zeros(1, [("prices", float, (0,))])
-        self.items: Ints = np.zeros(0, int)
-        caches, classes = (splits.layout.caches + 1).tolist(), splits.layout.classes.tolist()
-        self.header: dict[str, Any] | None = {"kind": "split", "caches": caches, "classes": classes}
-        self._least = -math.inf
+
+class SplitTree(ABC):
+    """A search of all splits. A subclass sets whichever of these attributes it needs.
+
+    Attributes:
+        rounding: the relative error that its bounds allow for. No smaller gap can be proven.
+        price_count: how many prices a bound has.
+        root_state: the state that the root starts with.
+        copy_items: the items whose copies can be decided.
+        header: what the saved proof says besides its nodes.
+        replayable: whether the checker can repeat the bounds; if not, no proof is saved.
+    """
+
+    rounding: float
+
+    def __init__(self, search: Search, layout: Layout) -> None:
+        self.search, self.layout, self.space = search, layout, SplitSpace(layout)
+        self.price_count = 0
+        self.root_state: NDArray[Any] = np.zeros((1, 0))
+        self.copy_items: Ints = np.zeros(0, int)
+        caches, classes = (layout.caches + 1).tolist(), layout.classes.tolist()
+        self.header: dict[str, Any] = {"kind": "split", "caches": caches, "classes": classes}
+        self.replayable = True
+        self._least_bound = -math.inf
+
+    @property
+    @abstractmethod
+    def batch(self) -> int:
+        """How many nodes to bound at once."""
 
     @abstractmethod
-    def bound(self, nodes: Nodes) -> Bounds:
-        """The bounds of nodes that come with their parents' bounds and states."""
+    def bound(self, nodes: Nodes) -> NodeBounds:
+        """The bounds of new nodes, which come with their parents' bounds and states."""
 
     @abstractmethod
     def choose(self, nodes: Nodes) -> Ints:
-        """The share to cut in each node, or the number of shares plus the copy to decide."""
+        """Where to divide each node: k cuts share k, and K + j decides column j of ``copies``."""
 
     @abstractmethod
     def improve(self, nodes: Nodes) -> None:
@@ -111,74 +138,156 @@ class Tree(ABC):
         """The bound at which a node is closed."""
         return self.wanted
 
-    def explore(self, most: float = math.inf) -> None:
-        """Raise the bound until every node is closed, time is up or ``most`` are divided."""
-        self._record = Record(self.price_count)
-        undecided = np.zeros((1, len(self.items) * self.splits.count), np.int8)
-        unknown, place = np.full(1, -np.inf), np.zeros(1, int)
+    def explore(self, most_divided: float = math.inf) -> None:
+        """Raise the bound until every node is closed, time is up, or so many have been divided."""
+        self._record = _Record(self.price_count)
         try:
-            self._explore(Nodes(*self.splits.root(), unknown, self.state, undecided, place), most)
-        finally:
-            highest = self._claim == self.search.bound > -math.inf
-            if highest and self.header is not None and self._record.complete:
-                tree = self.header | self._record.tree(self._least)
+            self._branch_and_bound(most_divided)
+        finally:  # what was proven before a deadline or Ctrl-C is saved too
+            is_best_bound = self._claim == self.search.bound > -math.inf
+            if is_best_bound and self.replayable and self._record.complete:
+                tree = self.header | self._record.tree(self._least_bound)
                 self.search.prove(self._claim, "search-tree", tree=tree)
+
+    def _branch_and_bound(self, most_divided: float) -> None:
+        search, least_closed = self.search, math.inf
+        new = self._bounded(self._root())
+        waiting = new.take(slice(0))
+        while True:
+            # The centre of a box with an undecided share is not a split that is allowed.
+            promising = (new.bound < self.cutoff) & ~self.space.undecided(new.boxes).any(axis=1)
+            if search.remaining and promising.any():
+                self.improve(new.take(promising))
+
+            nodes = Nodes.joined(waiting, new)
+            self._least_bound = float(nodes.bound.min(initial=least_closed))
+            search.prove(self._claim, "search-tree")
+
+            closed = nodes.bound >= self.cutoff
+            indivisible = ~new.boxes.wide.any(axis=1) & new.copies.all(axis=1)
+            closed[len(waiting.bound) :] |= indivisible
+            if sum(part.nbytes for part in nodes) > _MOST_BYTES:
+                closed[np.argsort(nodes.bound)[-len(closed) // 4 :]] = True
+            least_closed = nodes.bound[closed].min(initial=least_closed)
+            if search.finished or closed.all() or most_divided <= 0:
+                return
+
+            batches, rest = self._next_batches(nodes.bound, np.flatnonzero(~closed))
+            new = Nodes.joined(*(self._children(nodes.take(batch)) for batch in batches))
+            waiting = nodes.take(rest)
+            most_divided -= sum(map(len, batches))
 
     @property
     def _claim(self) -> float:
-        return self._least * (1 - math.copysign(_SPARE * self.search.target_gap, self._least))
+        """The bound that is reported."""
+        spare = math.copysign(_SPARE * self.search.target_gap, self._least_bound)
+        return self._least_bound * (1 - spare)
 
-    def _explore(self, root: Nodes, most: float) -> None:
-        search, closed = self.search, math.inf
-        fresh, waiting = self._bounded(root), root.take(slice(0))
-        while True:
-            promising = (fresh.bound < self.cutoff) & ~self.splits.undecided(fresh.boxes).any(1)
-            if search.remaining and promising.any():
-                self.improve(fresh.take(promising))
-            nodes = Nodes.joined(waiting, fresh)
-            self._least = float(nodes.bound.min(initial=closed))
-            search.prove(self._claim, "search-tree")
-            done = nodes.bound >= self.cutoff
-            done[len(waiting.bound) :] |= ~fresh.boxes.wide.any(axis=1) & fresh.copies.all(axis=1)
-            if sum(part.nbytes for part in nodes) > _MOST_BYTES:
-                done[np.argsort(nodes.bound)[-len(done) // 4 :]] = True
-            closed = nodes.bound[done].min(initial=closed)
-            if search.finished or done.all() or most <= 0:
-                return
-            rows, step = np.flatnonzero(~done), max(self.batch // 2, 1)
-            size = min(len(rows), max(step, min(len(rows) // 4, _MOST_BATCHES * step)))
-            rows = rows[np.argpartition(nodes.bound[rows], size - 1)]
-            batches = np.split(rows[:size], range(step, size, step))
-            fresh = Nodes.joined(*(self._children(nodes.take(batch)) for batch in batches))
-            waiting, most = nodes.take(rows[size:]), most - size
+    def _root(self) -> Nodes:
+        low, high = self.space.root()
+        copies = np.zeros((1, len(self.copy_items) * self.space.count), np.int8)
+        return Nodes(low, high, copies, np.full(1, -np.inf), self.root_state, np.zeros(1, int))
+
+    def _next_batches(self, bounds: Floats, rows: Ints) -> tuple[list[Ints], Ints]:
+        """Of the open rows, about the quarter with the least bounds, in batches; and the rest."""
+        step = max(self.batch // 2, 1)  # each has two children
+        size = min(len(rows), max(step, min(len(rows) // 4, _MOST_BATCHES * step)))
+        rows = rows[np.argpartition(bounds[rows], size - 1)]
+        return np.split(rows[:size], range(step, size, step)), rows[size:]
 
     def _children(self, nodes: Nodes) -> Nodes:
-        """Nodes that together hold every policy of these."""
-        if self.search.remaining:
-            with suppress(OutOfTime):
-                return self._divided(nodes)
+        """The nodes' children, with their bounds; or the nodes themselves, if time is up."""
+        with suppress(TimeoutError):
+            self.search.check_time()
+            return self._bounded(self._divided(nodes, self.choose(nodes)))
         return nodes
 
-    def _divided(self, nodes: Nodes) -> Nodes:
-        count, choice = self.splits.count, self.choose(nodes)
-        both = nodes.take(np.repeat(np.arange(len(choice)), 2))
-        cuts, kept = np.full(len(choice), np.nan), np.ones(len(both.bound), bool)
-        by_share, branch = choice < count, choice + 1
-        cut = np.repeat(by_share, 2)
-        parts = self.splits.cut(nodes.boxes.take(by_share), choice[by_share])
-        (both.low[cut], both.high[cut]), cuts[by_share], kept[cut] = parts
-        if len(copy := choice[~by_share] - count):
-            both.copies[np.flatnonzero(~cut), np.repeat(copy, 2)] = np.tile([-1, 1], len(copy))
-            branch[~by_share] = (self.items[copy // count] + 1) * count + copy % count + 1
-        place = self._record.divided(nodes.place, branch, cuts)
-        return self._bounded(both._replace(place=place).take(kept))
+    def _divided(self, nodes: Nodes, choice: Ints) -> Nodes:
+        """Two nodes that together hold every policy of each, without those that hold no split."""
+        count = self.space.count
+        children = nodes.take(np.repeat(np.arange(len(choice)), 2))
+        occupied = np.ones(len(children.bound), bool)
+        entry, cuts = choice + 1, np.full(len(choice), np.nan)
+
+        by_share = choice < count
+        are_parts = np.repeat(by_share, 2)
+        parts, cuts[by_share], occupied[are_parts] = self.space.cut(
+            nodes.boxes.take(by_share), choice[by_share]
+        )
+        children.low[are_parts], children.high[are_parts] = parts
+
+        if len(column := choice[~by_share] - count):
+            without_and_with = np.tile([-1, 1], len(column))
+            children.copies[np.flatnonzero(~are_parts), np.repeat(column, 2)] = without_and_with
+            item, cache = np.divmod(column, count)
+            entry[~by_share] = (self.copy_items[item] + 1) * count + cache + 1
+
+        numbers = self._record.note_division(nodes.number, entry, cuts)
+        return children._replace(number=numbers).take(occupied)
 
     def _bounded(self, nodes: Nodes) -> Nodes:
+        """New nodes with their own bounds, where those beat their parents'."""
         self.search.report()
         if not len(nodes.bound):
             return nodes
         own = self.bound(nodes)
         value = np.fmax(own.value - UNDERFLOW, -np.inf)  # a bound that overflowed says nothing
-        leaf = np.where(own.cornered, -1 - nodes.high.argmax(axis=1), 0)
-        self._record.bounded(nodes.place, value, leaf, own.prices)
+        entry = np.where(own.by_corners, -1 - nodes.high.argmax(axis=1), 0)  # it names the pivot
+        self._record.note_bounds(nodes.number, value, entry, own.prices)
         return nodes._replace(bound=np.maximum(nodes.bound, value), state=own.state)
+
+
+class _Record:
+    """Every node by its number. The root is 0, and a node's two children are next to each other.
+
+    Which nodes are the proof's leaves is known only at the end, so each keeps two entries for the
+    saved tree: one ``as_leaf``, and one ``as_branch``.
+    """
+
+    def __init__(self, price_count: int) -> None:
+        as_leaf = [("as_leaf", np.int32), ("bound", float), ("prices", float, (price_count,))]
+        as_branch = [("as_branch", np.int64), ("cut", float), ("child", np.int32)]
+        self._nodes = np.zeros(1024, [*as_leaf, *as_branch])
+        self._size = 1
+
+    @property
+    def complete(self) -> bool:
+        """Whether it still has every node."""
+        return self._size <= MOST_NODES
+
+    def note_bounds(self, numbers: Ints, bound: Floats, entry: Ints, prices: Floats) -> None:
+        """Note some nodes' own bounds, and what gave them."""
+        if self.complete:
+            nodes = self._nodes
+            nodes["bound"][numbers], nodes["as_leaf"][numbers] = bound, entry
+            nodes["prices"][numbers] = prices
+
+    def note_division(self, numbers: Ints, entry: Ints, cut: Floats) -> Ints:
+        """Note how some nodes were divided, with NaN for no cut. Returns the children's numbers."""
+        children = np.arange(self._size, self._size + 2 * len(numbers))
+        self._size += len(children)
+        if self.complete:
+            if self._size > len(self._nodes):
+                self._nodes = np.append(self._nodes, np.zeros(self._size, self._nodes.dtype))
+            nodes = self._nodes
+            nodes["as_branch"][numbers], nodes["cut"][numbers] = entry, cut
+            nodes["child"][numbers] = children[::2]
+            nodes["bound"][children] = np.inf  # which a child keeps if it holds no split
+        return children
+
+    def tree(self, bound: float) -> dict[str, Any]:
+        """The smallest tree whose leaves all reach ``bound``, level by level."""
+        levels, numbers = [], np.zeros(1, int)
+        while len(numbers):
+            levels.append(level := self._nodes[numbers])
+            numbers = (level["child"][level["bound"] < bound, None] + np.arange(2)).ravel()
+        nodes = np.concatenate(levels)
+        is_leaf = nodes["bound"] >= bound
+        cuts, prices = nodes["cut"][~is_leaf], nodes["prices"][is_leaf]
+        tree = {
+            "nodes": np.where(is_leaf, nodes["as_leaf"], nodes["as_branch"]).tolist(),
+            "cuts": cuts[~np.isnan(cuts)].tolist(),
+        }
+        if prices.size:
+            tree["prices"] = [each if any(each) else [] for each in prices.tolist()]
+        return tree

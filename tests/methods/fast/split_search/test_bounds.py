@@ -11,11 +11,9 @@ import freshopt as fo
 from freshopt.core.search import Search
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.split_search import pooled
-from freshopt.methods.fast.split_search.boxes import Boxes, Splits, within_bounds
-from freshopt.methods.fast.split_search.coefficients import Coefficients
-from freshopt.methods.fast.split_search.layout import Layout
-from freshopt.methods.fast.split_search.priced import Priced
-from freshopt.methods.fast.split_search.running_sums import ranking_of
+from freshopt.methods.fast.split_search.lagrangian import BoxLagrangian, FeatureRows
+from freshopt.methods.fast.split_search.ranking import rank_items
+from freshopt.methods.fast.split_search.splits import Boxes, Layout, SplitSpace, within_bounds
 
 
 def random_split(rng, problem):
@@ -31,7 +29,7 @@ def random_split(rng, problem):
 
 def boxes_around(rng, problem, split, depth=24):
     """Ever smaller boxes of the tree that hold a split; some box must."""
-    splits, found = Splits(Layout(problem)), []
+    splits, found = SplitSpace(Layout(problem)), []
     boxes = splits.root()
     for _ in range(depth):
         holds = ((boxes.low <= split + 1e-15) & (split <= boxes.high + 1e-15)).all(axis=1)
@@ -50,17 +48,18 @@ def share_bounds(seed):
 
 
 def priced(problem, steps=None, merge=True):
-    coefficients = Coefficients(Groups.of(problem, merge), Layout(problem).caches)
+    rows = FeatureRows(Groups.of(problem, merge), Layout(problem).caches)
     search = Search(problem)
-    items = coefficients.items if steps is None else coefficients.items.coarse(steps, search)
-    return Priced(search, coefficients, items, float(problem.b.sum()) or 1.0)
+    items = rows.items if steps is None else rows.items.on_grid(steps, search)
+    return BoxLagrangian(search, rows, items, float(problem.b.sum()) or 1.0)
 
 
 def box_bounds(priced, boxes, copies=None):
-    state = np.repeat(priced.start, len(boxes.low))
+    state = np.repeat(priced.first_state, len(boxes.low))
     for _ in range(2):
-        bounds, _, state = priced.box_bounds(boxes, state, math.inf, copies)
-    return bounds
+        found = priced.box_bounds(boxes, state, math.inf, copies)
+        state = found.state
+    return found.value
 
 
 def pooled_bound(problem):
@@ -73,7 +72,7 @@ def test_bounds_without_limits_hold_and_tighten(seed):
     rng = np.random.default_rng(seed)
     caches = fo.Caches(count=int(rng.integers(2, 6)), **share_bounds(seed))
     problem = fo.Problem(random_items(rng, 12), 1, 1, caches, ageing=AGEINGS[seed % 5])
-    ranking, split = ranking_of(Search(problem)), random_split(rng, problem)
+    ranking, split = rank_items(Search(problem)), random_split(rng, problem)
     boxes, cost = boxes_around(rng, problem, split, 70), brute_force(problem, split)
     assert ranking.costs(split[None])[0] == pytest.approx(cost, rel=1e-12)
     assert fo.evaluate(problem, ranking.policy(split)).cost == pytest.approx(cost, rel=1e-12)
@@ -90,7 +89,7 @@ def test_the_corner_bound_is_of_second_order(ageing):
     best = fo.solve(problem, gap=1e-9)
     widths = np.array([[1e-3], [1e-4]])
     boxes = Boxes(best.policy.split - widths, best.policy.split + widths)
-    ranking = ranking_of(Search(problem))
+    ranking = rank_items(Search(problem))
     wide, narrow = best.cost - ranking.corner_bounds(boxes)
     assert 0 < narrow < wide / 50
     wide, narrow = best.cost - ranking.interval_bounds(boxes)
@@ -142,13 +141,15 @@ def test_aggregates_never_cost_more_and_converge(seed):
     caches = fo.Caches(count=3, capacity=[1000, 600, 200])
     problem = fo.Problem(items, 1, 0.1, caches, limits, rules=rules)
     split, exact = random_split(rng, problem)[None], priced(problem)
-    found, losses = exact.at(split, exact.start, 1e-6), []
-    # With no rounds of Newton's method, the bound is that of the same prices.
-    (cost,) = exact.at(split, found.state, 1e-6, rounds=0).bound
+    found, losses = exact.at_splits(split, exact.first_state, 1e-6), []
+    # With no steps of Newton's method, the bound is that of the same prices.
+    (cost,) = exact.at_splits(split, found.state, 1e-6, steps=0).bound
     for steps in (0.5, 8):
         coarse = priced(problem, steps)
-        assert coarse.items.size < exact.items.size
-        assert coarse.items.weights.sum(axis=1) == pytest.approx(exact.items.weights.sum(axis=1))
-        assert coarse.items.cost.a.sum() == pytest.approx(exact.items.cost.a.sum())
-        losses.append(1 - coarse.at(split, found.state, 1e-6, rounds=0).bound[0] / cost)
+        assert coarse.aggregates.size < exact.aggregates.size
+        assert coarse.aggregates.weights.sum(axis=1) == pytest.approx(
+            exact.aggregates.weights.sum(axis=1)
+        )
+        assert coarse.aggregates.cost.a.sum() == pytest.approx(exact.aggregates.cost.a.sum())
+        losses.append(1 - coarse.at_splits(split, found.state, 1e-6, steps=0).bound[0] / cost)
     assert -1e-12 <= losses[1] < min(losses[0], 5e-3)

@@ -12,7 +12,7 @@ from freshopt.core.ageing import Listed
 from freshopt.core.search import Search
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.split_search import pooled
-from freshopt.methods.fast.split_search.boxes import Boxes
+from freshopt.methods.fast.split_search.splits import Boxes
 from freshopt.methods.registry import applicable
 
 
@@ -54,7 +54,7 @@ def test_an_origin_limit_that_needs_the_tolerance_of_an_age_limit_too():
 def test_shares_whose_sum_is_rounded_down_can_still_all_miss():
     splits = np.random.default_rng(0).dirichlet(np.ones(5), 200)
     assert (splits.sum(axis=1) < 1).any()
-    low, high = Boxes(splits, splits).sums()
+    low, high = Boxes(splits, splits).miss_ranges()
     assert (high[:, -1] == 1).all()
     assert (low <= high).all()
 
