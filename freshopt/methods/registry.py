@@ -169,7 +169,7 @@ _FASTEST_FIRST = (
     ),
     Method(
         "subset-sums",
-        "fast.subset_sums.nearest",
+        "fast.subset_sums",
         kinds=("given",),
         cost=ConvexCost,
         takes=_miss_ranges,

@@ -13,7 +13,7 @@ from support import ROOT
 
 import freshopt as fo
 from freshopt.cli.main import COMMANDS, run
-from freshopt.methods.fast.prices import closing
+from freshopt.methods.fast import prices
 
 COUNTEREXAMPLE = ROOT / "models" / "proposition-1-counterexample.toml"
 
@@ -73,7 +73,7 @@ def test_ctrl_c_saves_the_best_policy_so_far(cli, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(closing, "Core", interrupt)
+    monkeypatch.setattr(prices, "CoreProblem", interrupt)
     ran = cli("solve", ROOT / "models" / "capacity.toml", "--gap", "0", "-o", "s.json", "--json")
     assert (ran.status, ran.json["status"], ran.json["interrupted"]) == (130, "feasible", True)
     assert fo.read_solution("s.json").occupancy > 0

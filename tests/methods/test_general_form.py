@@ -15,7 +15,7 @@ from freshopt.core.ageing import Ageing, ageing_of, checked
 from freshopt.core.limits import Limit
 from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import CopyRange, Row
-from freshopt.methods.fast.prices import closing
+from freshopt.methods.fast import prices
 from freshopt.methods.registry import applicable
 
 KINDS = ("given", "equal", "by-cache")
@@ -39,19 +39,16 @@ def test_the_fast_methods_find_the_optimum_and_check_proves_it(seed):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_with_no_tree_the_placements_are_listed(seed, monkeypatch):
-    monkeypatch.setattr(closing, "branch", lambda core: None)
-    monkeypatch.setattr(closing.Moves, "prove", lambda *_: pytest.fail("a solver was needed"))
-    monkeypatch.setattr(closing.Moves, "solve", lambda *_: None)
+def test_with_no_tree_the_solver_closes_the_gap(seed, monkeypatch):
+    monkeypatch.setattr(prices, "branch", lambda core: None)
     problem = random_variant(np.random.default_rng(seed), KINDS[seed % 3], caches=4)
     assert_optimum(fo.solve(problem, gap=1e-9), brute_force(problem))
 
 
-def test_only_when_both_fail_is_a_solver_believed_and_the_proof_says_so(monkeypatch):
+def test_only_when_the_tree_fails_is_a_solver_believed_and_the_proof_says_so(monkeypatch):
     problem = fo.read_problem(ROOT / "tests" / "faults" / "bytes.toml")
     assert fo.solve(problem).proof == "search-tree"
-    monkeypatch.setattr(closing, "branch", lambda core: None)
-    monkeypatch.setattr(closing, "enumerate_placements", lambda core: None)
+    monkeypatch.setattr(prices, "branch", lambda core: None)
     assert_optimum(solution := fo.solve(problem), 5.558794073146162)
     assert (solution.proof, fo.check(solution).verdict) == ("solver", "unproven")
 

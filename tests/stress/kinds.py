@@ -23,7 +23,6 @@ LISTING = (
     "coarse master",
     "cores of options",
     "no tree",
-    "no list",
     "checker sorts",
 )
 SEARCHING = ("never listed", "multipliers alone", "sampled prices", "few nodes", "small blocks")

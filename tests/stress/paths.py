@@ -6,11 +6,11 @@ from unittest.mock import patch
 PATHS = {
     # The method prices
     "compiled search": {
-        "freshopt.methods.fast.prices.method._QUICK_CELLS": 0,
-        "freshopt.methods.fast.prices.method._ALWAYS_LISTED": 0,
+        "freshopt.methods.fast.prices._QUICK_CELLS": 0,
+        "freshopt.methods.fast.prices._ALWAYS_LISTED": 0,
     },
-    "never listed": {"freshopt.methods.fast.prices.method._MOST_CELLS": 0},
-    "multipliers alone": {"freshopt.methods.fast.prices.method._MOST_DENSE_ROWS": 0},
+    "never listed": {"freshopt.methods.fast.prices._MOST_CELLS": 0},
+    "multipliers alone": {"freshopt.methods.fast.prices._MOST_DENSE_ROWS": 0},
     "sampled prices": {"freshopt.methods.fast.prices.multipliers._SAMPLE": 3},
     "few nodes": {
         "freshopt.methods.fast.prices.searching._NODES": 1,
@@ -22,23 +22,22 @@ PATHS = {
         "freshopt.methods.fast.prices.listing._KEPT_CELLS": 0,
         "freshopt.methods.fast.prices.searching._FEWEST_CELLS": 8,
         "freshopt.methods.fast.prices.searching._MOST_CELLS": 8,
-        "freshopt.methods.fast.subset_sums.nearest._BLOCK_CELLS": 32,
+        "freshopt.methods.fast.subset_sums._BLOCK_CELLS": 32,
         "freshopt.core.minimiser._BLOCK": 2,
     },
     "coarse master": {
-        "freshopt.methods.fast.prices.master._CUTS": 1,
-        "freshopt.methods.fast.prices.master._QUOTA_CUTS": 1,
-        "freshopt.methods.fast.prices.master._MOST_COLUMNS": 2,
+        "freshopt.methods.fast.prices.column_generation._CUTS": 1,
+        "freshopt.methods.fast.prices.column_generation._QUOTA_CUTS": 1,
+        "freshopt.methods.fast.prices.column_generation._MOST_COLUMNS": 2,
     },
     "cores of options": {
-        "freshopt.methods.fast.prices.closing._OPTIONS": (1, 4, 16, 204_800),
-        "freshopt.methods.fast.prices.closing._OPTIONS_A_SECOND": 1,
-        "freshopt.methods.fast.prices.closing._FEW_OPTIONS": 0,
-        "freshopt.methods.fast.prices.closing._REFILLED": 0,
+        "freshopt.methods.fast.prices._OPTIONS": (1, 4, 16, 204_800),
+        "freshopt.methods.fast.prices._OPTIONS_A_SECOND": 1,
+        "freshopt.methods.fast.prices._FEW_OPTIONS": 0,
+        "freshopt.methods.fast.prices._MOST_REFILLED": 0,
     },
     "no tree": {"freshopt.methods.fast.prices.branching._MOST_OPTIONS": 0},
-    "no list": {"freshopt.methods.fast.prices.enumeration._MOST_ITEMS": -1},
-    "short table of sums": {"freshopt.methods.fast.subset_sums.table._TABLE_SIZE": 4},
+    "short table of sums": {"freshopt.methods.fast.subset_sums._TABLE_SIZE": 4},
     # The split search
     "aggregation": {
         "freshopt.methods.fast.split_search.limited._FIRST_AGGREGATES": 4,
@@ -82,7 +81,7 @@ PATHS = {
 }
 
 #: On these paths a method gives up the steps that would close every gap.
-MAY_STAY_OPEN = {"never listed", "multipliers alone", "few nodes", "no list"}
+MAY_STAY_OPEN = {"never listed", "multipliers alone", "few nodes", "no tree"}
 
 
 @contextmanager

@@ -1,27 +1,33 @@
 """The method ``greedy``: an equal split with capacities, by marginal gains.
 
-Put the caches in falling order of capacity, and call an item's l-th copy layer l. What that copy
-saves, equation (23), falls with l because f is convex. By the Gale–Ryser theorem, replica counts
-fit exactly when, for every j, the layers from j on hold no more than the caches from j on can. So
-the best prices rise with l, and an item takes each copy that saves over its price.
+With equal shares, only the number of an item's copies matters. Call the l-th copies of all the
+items *layer* l. What a copy saves, equation (23), falls from layer to layer, because f is convex.
 
-The prices come from one bisection that runs on all layers at once: at each step, those of a block
-of layers whose tail is over-full go up, and the rest go down. With items of one size the result
-is exact. Otherwise the prices are those of the linear relaxation, and prove a bound.
+Put the caches in falling order of capacity. By the Gale–Ryser theorem, the copies fit exactly when,
+for every j, the layers from j on hold no more than the caches from j on can. So give each layer a
+price for a unit of size, and let an item take every copy that saves more than its price. The best
+prices never fall from one layer to the next, and neighbouring layers often share one.
+
+One bisection finds them all. Layers whose prices are not yet told apart form a *block*. At each
+step the items choose at the middle of each block's interval. The block's last layers take the upper
+half if together they are overfull, and its other layers take the lower half.
+
+With items of one size the result is exact. Otherwise the prices are those of the linear relaxation:
+they prove a bound, and the method ``prices`` starts from them.
 """
 
 import math
 import time
+from typing import NamedTuple
 
 import numpy as np
 
 from freshopt.core.cost import ratio
-from freshopt.core.form import Form
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.replicas import spread
 from freshopt.core.search import Search
-from freshopt.core.validate import Floats, Ints
+from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.bisection import lowest_price
 from freshopt.methods.fast.presolve import Groups
 from freshopt.theory import proposition4
@@ -32,11 +38,12 @@ def applies(problem: Problem) -> bool:
     form, rows = problem.form, problem.form.rows
     if form.item_shares is not None or form.copy_ranges or form.charges or form.required.any():
         return False
-    sizes = [row.weight for row in rows if row.counts != "misses"]
-    plain = all(isinstance(r.items, slice) and r.caches is None and not r.signed for r in rows)
     equal = problem.kind == "equal" or np.ptp(problem.caches.shares) == 0
-    alike = all(size is sizes[0] or np.array_equal(size, sizes[0]) for size in sizes)
-    return bool(equal and plain and alike and len({row.counts for row in rows}) == len(rows))
+    on_all = all(isinstance(r.items, slice) and r.caches is None and not r.signed for r in rows)
+    sizes = [row.weight for row in rows if row.counts != "misses"]
+    same_sizes = all(size is sizes[0] or np.array_equal(size, sizes[0]) for size in sizes)
+    one_of_each = len({row.counts for row in rows}) == len(rows)
+    return bool(equal and on_all and same_sizes and one_of_each)
 
 
 def is_exact(problem: Problem) -> bool:
@@ -56,50 +63,46 @@ def solve(search: Search) -> None:
 
 def price_equal_split(search: Search, groups: Groups) -> Floats:
     """Prove the bound at the best prices, and return them. With one size, offer a policy too."""
-    form, problem = groups.form, search.problem
-    places = {row.counts: at for row, at in form.row_slices()}
-
-    def at(fetch_price: float) -> Layers:
-        layers = Layers(groups, fetch_price, search.deadline)
-        prices = layers.row_prices()
-        search.prove(groups.bound(layers.priced_cost(), prices), "certificate", form.named(prices))
-        return layers
-
-    best = at(0.0)
-    if "misses" in places and best.fetches() > (room := float(groups.room[places["misses"]][0])):
-        dearest = form.paper_cost(1 / best.count) if len(groups) else np.zeros(0)
-        worst = groups.other_cost + groups.count @ np.maximum(dearest, form.paper_cost.b)
-
-        def excess(price: float) -> float:
-            nonlocal best
-            if search.bound > 2 * worst + 1e-300 or not search.remaining:
-                raise TimeoutError  # a bound above every cost: the general method will show why
-            trial = at(price)
-            best = trial if (over := trial.fetches() - room) <= 0 else best
-            return over
-
-        guess = float(ratio(worst, groups.count @ best.rate).clip(1e-100, 1e100))
-        try:
-            lowest_price(excess, guess, 0.1 * search.target_gap * search.bound)
-        except TimeoutError:
-            return (at(1e6 * guess) if search.remaining else best).row_prices()
-    if _one_size(best.size):
+    problem, layers = search.problem, _proven_layers(search, groups, fetch_price=0.0)
+    room = float(_row_that_counts(groups, "misses").room[0])
+    if room < math.inf and layers.fetches() > room:
+        layers = _with_price_on_fetches(search, layers, room)
+    if _one_size(layers.size):
         counts = np.zeros(len(problem.items), np.int64)
-        counts[groups.members] = best.replicas()
-        search.offer(spread(problem.caches.shares, counts, best.slots))
-    return best.row_prices()
+        counts[groups.members] = layers.replicas()
+        search.offer(spread(problem.caches.shares, counts, layers.slots))
+    return layers.row_prices()
 
 
-def _one_size(sizes: Floats) -> bool:
-    return bool((sizes == sizes[:1]).all())
+def _proven_layers(search: Search, groups: Groups, fetch_price: float) -> "Layers":
+    layers = Layers(groups, fetch_price, search.deadline)
+    prices = layers.row_prices()
+    search.prove(groups.bound(layers.paid(), prices), "certificate", groups.form.named(prices))
+    return layers
 
 
-def _row(form: Form, room: Floats, counts: str) -> tuple[Floats, Floats]:
-    """The weights and the room of the row of one kind; with no such row, no weight and no end."""
-    for row, at in form.row_slices():
-        if row.counts == counts:
-            return row.weight, room[at]
-    return np.broadcast_to(0.0, len(form)), np.array([math.inf])
+def _with_price_on_fetches(search: Search, unpriced: "Layers", room: float) -> "Layers":
+    """The layers at the lowest price that keeps the fetches within their ``room``, if one does."""
+    groups, cost, kept = unpriced.groups, unpriced.groups.form.paper_cost, unpriced
+    # f is convex, so an item costs the most with no copy, or with one in every cache but one.
+    dearest = groups.other_cost + groups.count @ np.maximum(cost(1 / unpriced.count), cost.b)
+
+    def excess(price: float) -> float:
+        nonlocal kept
+        layers = _proven_layers(search, groups, price)
+        if (over := layers.fetches() - room) <= 0:
+            kept = layers
+        return over
+
+    def hopeless() -> bool:
+        return bool(search.bound > 2 * dearest + 1e-300)
+
+    guess = float(ratio(dearest, groups.count @ unpriced.rate).clip(1e-100, 1e100))
+    tolerance = 0.1 * search.target_gap * search.bound
+    lowest_price(excess, guess, tolerance, stop=lambda: hopeless() or not search.remaining)
+    if hopeless() and search.remaining:  # very high prices help ``prices`` to prove infeasibility
+        return _proven_layers(search, groups, 1e6 * guess)
+    return kept
 
 
 class Layers:
@@ -107,127 +110,147 @@ class Layers:
 
     At the ``deadline`` it settles for the lowest prices so far at which the copies fit, or
     raises ``TimeoutError`` if it has none yet.
+
+    Attributes:
+        count: the number of caches, and so of layers.
+        size, rate: an item's weight in the rows on copies, and in the row on misses.
+        unit: sizes are counted in this. Where items have one size it is that, so sums are exact.
+        room: for each layer, that of the cache in the same place in ``roomiest``.
+        slots: how many items each cache can hold, if that is limited and they have one size.
+        sure, most: a group takes at least and at most so many copies. In the end, those between
+            save exactly their price.
     """
 
     def __init__(self, groups: Groups, fetch_price: float, deadline: float) -> None:
         self.groups, self.fetch_price, form = groups, fetch_price, groups.form
         self.count = count = form.cache_count or 0
-        (size, capacity), (stored, storage), (self.rate, _) = (
-            _row(form, groups.room, counts) for counts in ("each cache", "copies", "misses")
-        )
-        self.size, capacity = np.maximum(size, stored), np.broadcast_to(capacity, count)
+        capacity, storage = (_row_that_counts(groups, kind) for kind in ("each cache", "copies"))
+        self.size = np.maximum(capacity.weight, storage.weight)
+        self.rate = _row_that_counts(groups, "misses").weight
         self.cost = form.paper_cost.plus(fetch_price * self.rate)
-        self.roomiest = np.argsort(-capacity, kind="stable")
-        # With one size, counting items in place of sizes keeps every sum exact.
+
         one_size = _one_size(self.size)
         self.unit = float(self.size[0]) if one_size and self.size.any() else 1.0
         self.weight = groups.count * (self.size / self.unit)
 
-        def whole(room: Floats) -> Floats:
+        def in_units(room: Floats) -> Floats:
             return np.floor(room / self.unit * (1 + 1e-15)) if one_size else room
 
-        room = np.minimum(whole(capacity), self.weight.sum() + 1)
-        #: How many items each cache can hold, if that is limited and they have one size.
-        self.slots = room.astype(int) if one_size and size.any() else None
-        self.tails = np.cumsum(room[self.roomiest][::-1])[::-1]
-        # A storage limit caps every tail, which is the same as smaller capacities.
-        self.room = -np.diff(np.minimum(self.tails, whole(storage)), append=0.0)
-        oldest = count - np.ceil(form.least_miss * count).astype(np.int64)
-        # Group g surely takes sure[g] copies; any more, up to most[g], tie with their price.
-        self.most = np.minimum(proposition4.replicas_for(self.cost, count, deadline), oldest)
-        if (self.most < 0).any():
+        capacities = np.broadcast_to(capacity.room, count)
+        self.roomiest = np.argsort(-capacities, kind="stable")
+        room = np.minimum(in_units(capacities), self.weight.sum() + 1)
+        self.slots = room.astype(int) if one_size and capacity.weight.any() else None
+        # A storage limit caps what the layers from each on hold, just as smaller capacities would.
+        tails = _tail_sums(room[self.roomiest])
+        self.room = -np.diff(np.minimum(tails, in_units(storage.room)), append=0.0)
+        self._storage_binds = bool(self.room.sum() < tails[0])
+
+        unlimited = proposition4.replicas_for(self.cost, count, deadline)
+        if (unlimited < 0).any():
             raise TimeoutError
+        self.most = np.minimum(unlimited, count - np.ceil(form.least_miss * count).astype(np.int64))
         self.sure = np.where(self.size > 0, 0, self.most)
         self.price = np.zeros(count)
-        if (np.cumsum((self._demand(self.most) - self.room)[::-1]) <= 0).all():
+        if (_tail_sums(self._demand(self.most) - self.room) <= 0).all():
             self.sure = self.most
         else:
             self._bisect(deadline)
 
-    def _demand(self, copies: Ints, which: Ints | slice = slice(None)) -> Floats:
-        """The total size in each layer."""
-        exactly = np.bincount(copies, self.weight[which], self.count + 1)
-        return np.cumsum(exactly[::-1])[::-1][1:].astype(float)
-
-    def _wanted(self, which: Ints, price: Floats) -> Ints:
-        """How many copies save more than their layer's price."""
-        count, cost, size = self.count, self.cost[which], self.size[which]
-        fetches, price = cost.b / size / count, np.append(price, np.inf)
-        miss = (count - np.arange(count + 2.0).clip(max=count)) / count
-        if cost.linear:  # every item's age term is then a multiple of one table
-            table, scale = cost.ageing.value(miss[:count], cost.churn), cost.a / size
-            rises = np.append(np.diff(table), [0.0, 0.0])
-        low, high = self.sure[which], self.most[which]
-        for _ in range(int((high - low).max(initial=0)).bit_length()):
-            middle = (low + high) >> 1
-            if cost.linear:
-                older = scale * rises[middle]
-            else:
-                with np.errstate(invalid="ignore"):
-                    older = (cost.age(miss[middle + 1]) - cost.age(miss[middle])) / size
-            takes = (fetches - older > price[middle]) & (middle < high)
-            low, high = np.where(takes, middle + 1, low), np.where(takes, high, middle)
-        return low
-
     def _bisect(self, deadline: float) -> None:
-        # Each price lies in (low, high]. Doubles are halved as integers, and −1 is below 0.0.
+        # Each price is above ``low`` and at most ``high``. These are doubles read as integers,
+        # which have the same order, so 64 halvings reach any price exactly. −1 is just below 0.0.
         top = float(ratio(self.cost.b, self.size)[self.size > 0].max()) / self.count
         low = np.full(self.count, -1)
         high = np.full(self.count, np.float64(2 * top).view(np.int64))
-        layer = np.arange(self.count)
         undecided = np.flatnonzero(self.sure < self.most)
-        decided = self._demand(np.where(self.sure < self.most, 0, self.most))
-        while (high - low > 1).any():
+        decided_demand = self._demand(np.where(self.sure < self.most, 0, self.most))
+        while (is_open := high - low > 1).any():
             if time.monotonic() > deadline:
                 self.sure[undecided] = self._wanted(undecided, high.view(np.float64))
                 self.most = self.sure
                 break
             middle = low + (high - low + 1) // 2
             wanted = self._wanted(undecided, middle.view(np.float64))
-            excess = decided + self._demand(wanted, undecided) - self.room
-            open_ = high - low > 1
-            up = _overfull_tails(excess, high) & open_
-            down = ~up & open_
-            low, high = np.where(up, middle, low), np.where(down, middle, high)
-            # A copy that is wanted at a price which then falls is sure, as are those before it.
-            last_down = np.append(0, np.maximum.accumulate(np.where(up, 0, layer + 1)))
-            next_up = np.minimum.accumulate(np.where(up, layer, self.count)[::-1])[::-1]
-            sure = np.maximum(self.sure[undecided], last_down[wanted])
-            most = np.minimum(self.most[undecided], np.append(next_up, self.count)[wanted])
-            self.sure[undecided], self.most[undecided] = sure, most
-            decided += self._demand(sure[sure == most], undecided[sure == most])
+            excess = decided_demand + self._demand(wanted, undecided) - self.room
+            rises = _overfull_tails(excess, block=high) & is_open
+            low, high = np.where(rises, middle, low), np.where(is_open & ~rises, middle, high)
+            sure, most = self._narrow(undecided, wanted, rises)
+            decided_demand += self._demand(sure[sure == most], undecided[sure == most])
             undecided = undecided[sure < most]
         self.price = high.view(np.float64)
 
+    def _narrow(self, which: Ints, wanted: Ints, rises: Bools) -> tuple[Ints, Ints]:
+        """Update some groups' ``sure`` and ``most``, so that later steps can skip most groups.
+
+        A copy that was wanted at a price which now falls is sure, as are those before it. One that
+        was not wanted at a price which now rises is ruled out, as are those after it.
+        """
+        layer = np.arange(self.count)
+        last_falling = np.append(0, np.maximum.accumulate(np.where(rises, 0, layer + 1)))
+        next_rising = np.minimum.accumulate(np.where(rises, layer, self.count)[::-1])[::-1]
+        sure = np.maximum(self.sure[which], last_falling[wanted])
+        most = np.minimum(self.most[which], np.append(next_rising, self.count)[wanted])
+        self.sure[which], self.most[which] = sure, most
+        return sure, most
+
+    def _wanted(self, which: Ints, price: Floats) -> Ints:
+        """How many copies of some groups save more than their layer's price, by a binary search."""
+        count, cost, size = self.count, self.cost[which], self.size[which]
+        fetch_saving, price = cost.b / size / count, np.append(price, np.inf)
+        miss = (count - np.arange(count + 2.0).clip(max=count)) / count  # by number of copies
+        if cost.linear:  # every item's age term is then a multiple of one table
+            table, scale = cost.ageing.value(miss[:count], cost.churn), cost.a / size
+            steps = np.append(np.diff(table), [0.0, 0.0])
+        low, high = self.sure[which], self.most[which]
+        for _ in range(int((high - low).max(initial=0)).bit_length()):
+            middle = (low + high) >> 1
+            if cost.linear:
+                added_age = scale * steps[middle]
+            else:
+                with np.errstate(invalid="ignore"):
+                    added_age = (cost.age(miss[middle + 1]) - cost.age(miss[middle])) / size
+            takes = (fetch_saving - added_age > price[middle]) & (middle < high)
+            low, high = np.where(takes, middle + 1, low), np.where(takes, high, middle)
+        return low
+
+    def _demand(self, copies: Ints, which: Ints | slice = slice(None)) -> Floats:
+        """The total size in each layer, if some groups take so many copies."""
+        by_number = np.bincount(copies, self.weight[which], self.count + 1).astype(float)
+        return _tail_sums(by_number)[1:]
+
     def replicas(self) -> Ints:
-        """Copies of each member of the groups. Tied copies fill the lowest layers first."""
+        """The copies of each member of the groups.
+
+        Copies that save exactly their price fill the room that their block has left, the lowest
+        layers first.
+        """
         taken = self._demand(self.sure)
         tied = self._demand(self.most) - taken
         _, start, block = np.unique(self.price, return_index=True, return_inverse=True)
         spare = np.bincount(block, self.room - taken)[block]
-        before = np.cumsum(tied) - tied
-        share = np.clip(spare - (before - before[start][block]), 0, tied)
+        tied_before = np.cumsum(tied) - tied
+        allotted = np.clip(spare - (tied_before - tied_before[start][block]), 0, tied)
         group = self.groups.of_members()
         copies, most, size = self.sure[group], self.most[group], self.size[group] / self.unit
         undecided = np.flatnonzero(copies < most)
-        for layer in np.flatnonzero((share > 0) & (self.price > 0)):
+        for layer in np.flatnonzero((allotted > 0) & (self.price > 0)):
             ready = undecided[(copies[undecided] == layer) & (layer < most[undecided])]
-            copies[ready[np.cumsum(size[ready]) <= share[layer]]] += 1
+            copies[ready[np.cumsum(size[ready]) <= allotted[layer]]] += 1
         return copies
 
     def row_prices(self) -> Floats:
-        """The layers' prices as prices of the rows."""
-        storage = self.price[0] if self.room.sum() < self.tails[0] else 0.0
+        """The layers' prices as prices of the rows. What all layers pay goes to storage."""
+        storage = self.price[0] if self._storage_binds else 0.0
         each = np.empty(self.count)
         each[self.roomiest] = self.price - storage
         prices = {"each cache": each, "copies": [storage], "misses": [self.fetch_price]}
         return np.concatenate([[], *(prices[row.counts] for row in self.groups.form.rows)])
 
-    def priced_cost(self) -> float:
-        """The least total of the groups' costs and their charges at these prices."""
-        charge = self.size * np.append(0.0, np.cumsum(self.price))[self.sure]
+    def paid(self) -> float:
+        """The least that the groups pay in all, cost and prices together."""
+        for_room = self.size * np.append(0.0, np.cumsum(self.price))[self.sure]
         cost = self.cost((self.count - self.sure) / self.count)
-        return float((self.groups.count * (cost + charge)).sum())
+        return float((self.groups.count * (cost + for_room)).sum())
 
     def fetches(self) -> float:
         """The groups' use of the row on misses, with these replicas."""
@@ -235,13 +258,34 @@ class Layers:
         return float((self.rate[self.groups.of_members()] * miss).sum())
 
 
-def _overfull_tails(excess: Floats, block: Ints) -> np.ndarray:
+class _SingleRow(NamedTuple):
+    weight: Floats
+    room: Floats
+
+
+def _row_that_counts(groups: Groups, counts: str) -> _SingleRow:
+    """The row of one kind. If there is none, items weigh nothing in it and it has endless room."""
+    for row, at in groups.form.row_slices():
+        if row.counts == counts:
+            return _SingleRow(row.weight, groups.room[at])
+    return _SingleRow(np.broadcast_to(0.0, len(groups)), np.array([math.inf]))
+
+
+def _overfull_tails(excess: Floats, block: Ints) -> Bools:
     """In each run of equal ``block``, the shortest tail with the largest positive total excess."""
-    first = np.append(True, block[1:] != block[:-1])
-    start, index = np.flatnonzero(first), np.cumsum(first) - 1
-    tail = np.append(np.cumsum(excess[::-1])[::-1], 0.0)
-    tail = tail[:-1] - tail[np.append(start[1:], len(excess))][index]
-    largest = np.maximum.reduceat(tail, start)[index]
-    layer = np.arange(len(excess))
-    cut = np.maximum.reduceat(np.where(tail == largest, layer, 0), start)[index]
-    return (largest > 0) & (layer >= cut)
+    opens_block = np.append(True, block[1:] != block[:-1])
+    start, own = np.flatnonzero(opens_block), np.cumsum(opens_block) - 1
+    to_end = np.append(_tail_sums(excess), 0.0)
+    tail = to_end[:-1] - to_end[np.append(start[1:], len(excess))][own]  # to the end of its block
+    largest, layer = np.maximum.reduceat(tail, start)[own], np.arange(len(excess))
+    first_in_tail = np.maximum.reduceat(np.where(tail == largest, layer, 0), start)[own]
+    return (largest > 0) & (layer >= first_in_tail)
+
+
+def _tail_sums(values: Floats) -> Floats:
+    """The sum of the values from each on."""
+    return np.cumsum(values[::-1])[::-1]
+
+
+def _one_size(sizes: Floats) -> bool:
+    return bool((sizes == sizes[:1]).all())

@@ -8,7 +8,7 @@ from freshopt.core import minimiser
 from freshopt.core.ageing import Listed
 from freshopt.core.search import Search
 from freshopt.methods.fast import greedy
-from freshopt.methods.fast.subset_sums.table import SubsetSums
+from freshopt.methods.fast.subset_sums import SubsetSums
 from freshopt.methods.registry import METHODS
 
 ITEMS = fo.Items.zipf(200, 1.0, 50.0, 0.1)

@@ -9,7 +9,7 @@ import freshopt as fo
 
 @pytest.mark.parametrize("seed", range(25))
 def test_the_search_beyond_the_table_of_sums_is_exact(seed, monkeypatch):
-    monkeypatch.setattr("freshopt.methods.fast.subset_sums.table._TABLE_SIZE", 8)
+    monkeypatch.setattr("freshopt.methods.fast.subset_sums._TABLE_SIZE", 8)
     rng = np.random.default_rng(seed)
     split = (
         random_split(rng, 9) if seed % 2 else rng.dirichlet(np.full(9, 10.0 ** (seed % 3 - 0.5)))

@@ -5,7 +5,7 @@ import pytest
 from support import brute_force
 
 import freshopt as fo
-from freshopt.methods.fast.prices import method
+from freshopt.methods.fast import prices
 
 OVER = [8, 5, 8, 5, 6, 6, 5, 9, 6, 10, 5, 9, 4, 6, 8, 0, 0]
 OVER_AGAIN = [6, 5, 9, 7, 5, 4, 4, 11, 6, 9, 10, 5, 3, 6, 10, 0, 0]
@@ -13,8 +13,8 @@ OVER_AGAIN = [6, 5, 9, 7, 5, 4, 4, 11, 6, 9, 10, 5, 3, 6, 10, 0, 0]
 
 @pytest.fixture
 def compiled_search(monkeypatch):
-    monkeypatch.setattr(method, "_QUICK_CELLS", 0)
-    monkeypatch.setattr(method, "_ALWAYS_LISTED", 0)
+    monkeypatch.setattr(prices, "_QUICK_CELLS", 0)
+    monkeypatch.setattr(prices, "_ALWAYS_LISTED", 0)
 
 
 def assert_optimal(problem, cost, **options):
@@ -70,7 +70,7 @@ def test_the_compiled_search_with_idle_caches_equals_brute_force(seed, compiled_
 
 
 def test_the_least_hit_ratio_that_counts_is_met_beyond_the_table_of_sums(monkeypatch):
-    monkeypatch.setattr("freshopt.methods.fast.subset_sums.table._TABLE_SIZE", 2)
+    monkeypatch.setattr("freshopt.methods.fast.subset_sums._TABLE_SIZE", 2)
     caches, rules = fo.Caches([0.1, 0.2, 0.3, 0.4]), [fo.Rule(min_hit_ratio=1.05e-12)]
     problem = fo.Problem(fo.Items([1.0], 9.0), 1, 1, caches, rules=rules)
     assert_optimal(problem, 0.9 + 9 * 0.1 / 0.9, method="subset-sums")

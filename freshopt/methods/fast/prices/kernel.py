@@ -1,15 +1,26 @@
-"""The pricing problem of one item, by branch and bound; compiled by Numba, and cached.
+"""The pricing problem of one item over many caches, by branch and bound, compiled by Numba.
 
-    minimise  f(m) + Σ_k price[k]·x[k]      with m = Σ_k share[k]·(1 − x[k]), within the ranges
+    minimise  f(m) + Σ_k price[k]·x[k]      where m = Σ_k share[k]·(1 − x[k])
 
-Let the item take part of a cache. It then takes them in order of price per share, down to a
-marginal rate θ. Ranges of copies are priced too. Any set costs that relaxation's value, plus
-|price − θ·share| for each cache in which it differs from it, plus what f loses by being at another
-m. So the search flips caches in order of that loss per share, and stops where it passes the best
-set so far. A search that runs out of nodes returns the least bound that it left open.
+within the item's range of m and its ranges of copies. It is a knapsack problem with a convex cost
+in place of a capacity, and is solved as knapsacks are.
+
+1. Relax it, by letting the item take part of a cache. It then takes the caches in order of their
+   *rate*, which is price per share, up to a marginal rate θ at which more hits no longer pay. A
+   range of copies that this breaks gets a Lagrange multiplier, which is added to the prices.
+2. Any other set differs from the relaxed one by some *flips*, each of which adds or drops a cache.
+   A flip loses |price − θ·share|, and the set's value is exactly
+
+       a constant + the losses of its flips + f(m) − θ·m − the multipliers times the ranges' excess.
+
+3. Search the flips depth first, those with a rate nearest to θ first. Further flips lose at least a
+   known amount for each unit by which they move m, which gives a bound on the rest of a branch.
+
+A search that runs out of nodes returns the least bound that it left open.
 
 Miss shares are only ever added up, never subtracted, so tiny ones keep their digits. A sum that
-passes 1 by its rounding is cut back to 1.
+passes 1 by its rounding is cut back to 1. All that is compiled is in this one file, for the reason
+that ``core/jit.py`` gives.
 """
 
 from typing import Any, NamedTuple
@@ -20,59 +31,226 @@ from numba import njit
 from freshopt.core.jit import jit
 from freshopt.core.validate import Bools, Floats, Ints
 
+#: The types of the arguments of :func:`solve`, so that it can be loaded before it is called.
 SIGNATURE = (
-    "(f8[:,::1], f8[::1], f8[:,::1], f8[:,::1], i8[::1], i1[:,::1], b1[:,::1], f8[:,::1], i8, "
-    "b1[:,::1], f8[:,::1])"
+    "(f8[:,::1], f8[::1], f8[:,::1], f8[:,::1], i8[::1], i1[:,::1], b1[:,::1], f8[:,::1], f8[::1], "
+    "i8, b1[:,::1], f8[::1], f8[::1])"
 )
-#: For functions that only compiled code calls, and that allocate nothing. Without reference
-#: counts the search is half as fast again, and without wrappers it compiles sooner.
-_LEAN: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-compiled = njit(error_model="numpy", **_LEAN)
 #: A range of copies holds to this much, as its factors need not be whole.
-TOLERANCE = 1e-9
-#: Steps towards the price of one range. Any price is valid, so a rough one only costs nodes.
+_TOLERANCE = 1e-9
+#: Steps towards the multiplier of one range. Any is valid, so a rough one only costs nodes.
 _MOST_STEPS = 16
 #: How many times b the marginal rate may lie below 0, unless a price forces it further.
 _STEEPEST = 16.0
+#: Further nodes for each cache, for a search that has run out before finding any allowed set.
+_NODES_FOR_ANY_SET = 64
+
+#: For functions that only compiled code calls, and that allocate nothing. Without reference
+#: counts the search is half as fast again, and without wrappers it compiles sooner.
+_LEAN: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+_helper = njit(error_model="numpy", **_LEAN)
 
 
 class Item(NamedTuple):
-    """The numbers of :class:`Cost` and of :class:`Coefficients`, and the range of m.
+    """One item's numbers.
 
-    A sum of shares may be off by the fraction ``sum_error``, which must not pass for a hit ratio.
+    Attributes:
+        a, b, churn, square: as in :class:`PaperCost` and :class:`Coefficients`.
+        least, most: its range of m.
+        sum_error: the relative error of a sum of shares, which must not pass for a hit ratio.
+        enough: its search may end once its best value is this near to its bound.
     """
 
     a: float
     b: float
     churn: float
+    square: float
     least: float
     most: float
-    square: float
     sum_error: float
+    enough: float
 
 
-@compiled
-def cost(item: Item, steps: Floats, miss: float) -> float:
-    """f(m), erring low. ``steps`` are those of :class:`Coefficients`."""
-    a, b, churn, square = item.a, item.b, item.churn, item.square
+class Ranges(NamedTuple):
+    """An item's ranges of copies: Σ_k factors[r, k]·x[k] ≤ limits[r] for each r in ``own``.
+
+    Attributes:
+        multipliers: one for each of ``own``.
+    """
+
+    factors: Floats
+    limits: Floats
+    own: Ints
+    multipliers: Floats
+
+
+class Relaxed(NamedTuple):
+    """An item's view of the caches. Step 1 fills in the fields from ``price`` on.
+
+    Attributes:
+        state: 1 for a copy that must be held, −1 for one that must not, and else 0.
+        paid, price: what a copy pays to the rows, and that with the multipliers added.
+        order, after: the caches by rising ``rate``, and the total share from each of those on.
+        taken: the caches that the relaxed set has whole.
+    """
+
+    share: Floats
+    state: Ints
+    paid: Floats
+    price: Floats
+    rate: Floats
+    order: Ints
+    after: Floats
+    taken: Bools
+
+
+class Margin(NamedTuple):
+    """Where the relaxed set stops: how many caches it has whole, its miss share, and θ."""
+
+    taken: int
+    miss: float
+    theta: float
+
+
+class Tangent(NamedTuple):
+    """The relaxation's value at one multiplier of a range. Its slope is the range's excess."""
+
+    multiplier: float
+    value: float
+    excess: float
+
+
+class Flips(NamedTuple):
+    """The caches that may be flipped, nearest to the margin first.
+
+    Attributes:
+        loss, steepness: what the flip loses, and that for each unit of share.
+        twin: the last flip before it in its direction, if that differs only in price; or else −1.
+        out, every: from it on, the total share of the caches that are not taken, and of all.
+        low, high: from it on, flips gain only by bringing m between these. They are found when
+            they are first needed, and ``low`` is negative until then.
+        most_relief: by flip and range, the lowest change to the range's sum by flips from it on.
+    """
+
+    cache: Ints
+    loss: Floats
+    steepness: Floats
+    twin: Ints
+    out: Floats
+    every: Floats
+    low: Floats
+    high: Floats
+    most_relief: Floats
+
+
+class Stack(NamedTuple):
+    """The nodes from the root to the present one, by depth. Each has one flip more than the last.
+
+    Attributes:
+        next: the next flip to try. Those before it are decided.
+        paid: the constant, and the losses so far.
+        missed: the total share of the decided caches that are not held.
+        excess: by range, how far its sum is above its limit.
+    """
+
+    next: Ints
+    paid: Floats
+    missed: Floats
+    excess: Floats
+
+
+@jit(nogil=True, error_model="numpy")
+def solve(
+    items: Floats,
+    steps: Floats,
+    shares: Floats,
+    prices: Floats,
+    class_of: Ints,
+    state: Ints,
+    applies: Bools,
+    factors: Floats,
+    limits: Floats,
+    nodes: int,
+    held: Bools,
+    value: Floats,
+    bound: Floats,
+) -> None:
+    """Write each item's best set to ``held``, with its ``value`` and a ``bound`` on any other's.
+
+    Args:
+        items: for each, the fields of an :class:`Item`.
+        steps: those of the ageing cost's :class:`Coefficients`.
+        shares: one row for all items, or a row for each.
+        class_of: each item's row in ``state``, and in ``applies``, which says what ranges it has.
+    """
+    width, size = prices.shape[1], prices.shape[1] + 2
+    price, rate, after = np.empty(size), np.empty(size), np.empty(size)
+    order, taken = np.empty(width, np.int64), np.empty(width, np.bool_)
+    own, multipliers = np.empty(len(limits), np.int64), np.empty(len(limits))
+    flips = Flips(
+        cache=np.empty(size, np.int64),
+        loss=np.empty(size),
+        steepness=np.empty(size),
+        twin=np.empty(size, np.int64),
+        out=np.empty(size),
+        every=np.empty(size),
+        low=np.empty(size),
+        high=np.empty(size),
+        most_relief=np.empty((size, len(limits))),
+    )
+    stack = Stack(
+        next=np.empty(size, np.int64),
+        paid=np.empty(size),
+        missed=np.empty(size),
+        excess=np.empty((size, len(limits))),
+    )
+    for k in range(width):
+        order[k] = k
+    for n in range(len(items)):
+        x = items[n]
+        item = Item(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7])
+        count = 0
+        for r in range(len(limits)):
+            if applies[class_of[n], r]:
+                own[count] = r
+                count += 1
+        ranges = Ranges(factors, limits, own[:count], multipliers)
+        share = shares[n if len(shares) > 1 else 0]
+        caches = Relaxed(share, state[class_of[n]], prices[n], price, rate, order, after, taken)
+
+        margin = _relax(item, steps, caches, ranges)
+        count = _list_flips(caches, ranges, margin, flips, stack)
+        alike = _find_twins(caches, ranges, flips, count)
+        value[n], bound[n] = _search(
+            item, steps, caches, ranges, margin.theta, flips, count, alike, stack, nodes, held[n]
+        )
+
+
+# The cost. It mirrors ``core.paper_cost``, which Numba cannot call.
+
+
+@_helper
+def _cost(item: Item, steps: Floats, miss: float) -> float:
+    """f(m), erring low."""
+    a, b, churn = item.a, item.b, item.churn
     hit = 1 - miss - miss * item.sum_error
     if a == 0 or hit <= 0:
         return b * miss
     if len(steps) == 0:
-        return b * miss + a * hit * (1 + square * churn / miss) / miss if miss else np.inf
+        return b * miss + a * hit * (1 + item.square * churn / miss) / miss if miss else np.inf
     inverse, total = 1 / (miss + churn), 0.0
     for j in range(len(steps) - 1, -1, -1):
         total = total * churn * inverse + steps[j]
     return b * miss + a * hit * total * inverse
 
 
-@compiled
+@_helper
 def _falling(item: Item, steps: Floats, miss: float) -> tuple[float, float]:
     """How fast the age term over a falls with m, and how fast that rate does."""
-    churn, square = item.churn, item.square
+    churn = item.churn
     if len(steps) == 0:
         inverse = 1 / miss
-        rest = square * churn * inverse
+        rest = item.square * churn * inverse
         value, slope, bend = 1 + rest, 1 + 2 * rest, 2 + 6 * rest
     else:
         inverse, value, slope, bend = 1 / (miss + churn), 0.0, 0.0, 0.0
@@ -84,15 +262,21 @@ def _falling(item: Item, steps: Floats, miss: float) -> tuple[float, float]:
     return (value + hit * slope) * inverse, (2 * slope + hit * bend) * inverse * inverse
 
 
-@compiled
-def best_miss(item: Item, steps: Floats, rate: float) -> float:
-    """Where f(m) − rate·m is least within the range; by Newton's method on a log-log scale."""
-    a, b, churn, low, high, square, _ = item
-    if rate >= b:
+@_helper
+def _slope(item: Item, steps: Floats, miss: float) -> float:
+    """f′(m)."""
+    return item.b - item.a * _falling(item, steps, miss)[0] if item.a else item.b
+
+
+@_helper
+def _best_miss(item: Item, steps: Floats, rate: float) -> float:
+    """Where f(m) − rate·m is least within the range, by the method of ``core.minimiser``."""
+    low, high = item.least, item.most
+    if rate >= item.b:
         return high
-    odds = (b - rate) / a
-    miss = min(max(1 / np.sqrt(odds), low), high)
-    if odds == np.inf or (square == 0 and len(steps) == 0):
+    odds = (item.b - rate) / item.a
+    miss = min(max(1 / np.sqrt(odds), low), high)  # the answer for the linear cost
+    if odds == np.inf or (item.square == 0 and len(steps) == 0):
         return miss
     if _falling(item, steps, high)[0] >= odds:
         return high
@@ -102,7 +286,7 @@ def best_miss(item: Item, steps: Floats, rate: float) -> float:
     for _ in range(100):
         fall, bend = _falling(item, steps, miss)
         low, high = (miss, high) if fall > odds else (low, miss)
-        scale = miss + churn if len(steps) else miss
+        scale = miss + item.churn if len(steps) else miss
         step = scale * np.expm1(np.log(fall / odds) * fall / (bend * scale))
         if abs(step) <= 1e-5 * miss:
             return min(max(miss + step, low), high)
@@ -110,116 +294,113 @@ def best_miss(item: Item, steps: Floats, rate: float) -> float:
     return miss
 
 
-@compiled
-def slope(item: Item, steps: Floats, miss: float) -> float:
-    """f′(m)."""
-    return item.b - item.a * _falling(item, steps, miss)[0] if item.a else item.b
+# Step 1: the relaxation.
 
 
-class Caches(NamedTuple):
-    """One item's view of the caches. :func:`relax` fills in the fields from ``multipliers`` on.
+@_helper
+def _relax(item: Item, steps: Floats, caches: Relaxed, ranges: Ranges) -> Margin:
+    """Find the relaxed set, and for each range in turn the multiplier at which it is just kept.
 
-    Attributes:
-        state: 1 for a pin, −1 for a bar, else 0.
-        own, multipliers: which of ``ranges`` apply, and their prices.
-        price, rate: what a copy pays with those, and that for each unit of share.
-        order, after: the caches by rising rate, and the total share from each on.
-        taken: the caches that the relaxation takes whole.
+    The relaxation's value is concave in a multiplier. So that is raised until the range is kept,
+    and is then put where the tangents from the two sides cross, as in Kelley's cutting planes.
     """
-
-    share: Floats
-    state: Ints
-    ranges: Floats
-    own: Ints
-    multipliers: Floats
-    price: Floats
-    rate: Floats
-    order: Ints
-    after: Floats
-    taken: Bools
-
-
-@compiled
-def relax(item: Item, steps: Floats, paid: Floats, caches: Caches) -> tuple[int, float]:
-    """How many caches are taken whole, and the marginal rate θ.
-
-    Each range that the relaxation breaks gets a price in turn, by cutting planes along that price.
-    """
-    width, multipliers = len(paid), caches.multipliers
-    for j in range(len(caches.own)):
+    width, multipliers = len(caches.share), ranges.multipliers
+    for j in range(len(ranges.own)):
         multipliers[j] = 0.0
-    taken, miss, theta = _fill(item, steps, paid, caches)
-    for j in range(len(caches.own)):
-        factors = caches.ranges[caches.own[j]]
-        low = high = (0.0, 0.0, 0.0)  # a price, the value there, and the range's excess
+    margin = _fill(item, steps, caches, ranges)
+    for j in range(len(ranges.own)):
+        broken = kept = Tangent(0.0, 0.0, 0.0)
         for step in range(_MOST_STEPS):
-            value, excess = (
-                cost(item, steps, miss) - multipliers[j] * factors[width],
-                -factors[width],
-            )
-            for i in range(min(taken + 1, width)):
-                k = caches.order[i]
-                part = 1.0 if i < taken else (caches.after[i] - miss) / max(caches.share[k], 1e-300)
-                value, excess = value + part * caches.price[k], excess + part * factors[k]
-            if not (value < np.inf and (abs(excess) if step else excess) > TOLERANCE):
+            here = _tangent(item, steps, caches, ranges, j, margin)
+            # At first there is no multiplier to lower, so room to spare is no fault.
+            error = abs(here.excess) if step else here.excess
+            if not (here.value < np.inf and error > _TOLERANCE):
                 break
-            at = multipliers[j], value, excess
-            low, high = (at, high) if excess > 0 else (low, at)
-            price = 4 * low[0] + (abs(item.b) + abs(value)) / width
-            if high[2] < 0:
-                rise = high[1] - low[1] + low[2] * low[0] - high[2] * high[0]
-                price = min(max(rise / (low[2] - high[2]), low[0]), high[0])
-            if abs(price - at[0]) <= 1e-3 * at[0]:
+            if here.excess > 0:
+                broken = here
+            else:
+                kept = here
+            if kept.excess < 0:
+                rise = kept.value - broken.value + broken.excess * broken.multiplier
+                crossing = (rise - kept.excess * kept.multiplier) / (broken.excess - kept.excess)
+                multiplier = min(max(crossing, broken.multiplier), kept.multiplier)
+            else:
+                multiplier = 4 * broken.multiplier + (abs(item.b) + abs(here.value)) / width
+            if abs(multiplier - here.multiplier) <= 1e-3 * here.multiplier:
                 break
-            multipliers[j] = price
-            taken, miss, theta = _fill(item, steps, paid, caches)
+            multipliers[j] = multiplier
+            margin = _fill(item, steps, caches, ranges)
     for i in range(width):
-        caches.taken[caches.order[i]] = i < taken
-    return taken, theta
+        caches.taken[caches.order[i]] = i < margin.taken
+    return margin
 
 
-@compiled
-def _fill(item: Item, steps: Floats, paid: Floats, caches: Caches) -> tuple[int, float, float]:
-    """Take caches in order of rate while they pay: how many, the miss share, and θ."""
+@_helper
+def _tangent(
+    item: Item, steps: Floats, caches: Relaxed, ranges: Ranges, j: int, margin: Margin
+) -> Tangent:
+    """The relaxed set's value and its excess over range j, with its last cache taken in part."""
+    r, multiplier = ranges.own[j], ranges.multipliers[j]
+    value = _cost(item, steps, margin.miss) - multiplier * ranges.limits[r]
+    excess = -ranges.limits[r]
+    for i in range(min(margin.taken + 1, len(caches.share))):
+        k, part = caches.order[i], 1.0
+        if i == margin.taken:
+            part = (caches.after[i] - margin.miss) / max(caches.share[k], 1e-300)
+        value += part * caches.price[k]
+        excess += part * ranges.factors[r, k]
+    return Tangent(multiplier, value, excess)
+
+
+@_helper
+def _fill(item: Item, steps: Floats, caches: Relaxed, ranges: Ranges) -> Margin:
+    """At the present multipliers, take caches in order of rate for as long as they pay."""
     share, rate, order, after = caches.share, caches.rate, caches.order, caches.after
-    count = len(order)
-    for k in range(count):
-        price, free = paid[k], caches.state[k] == 0
-        for j in range(len(caches.own)):
-            price += caches.multipliers[j] * caches.ranges[caches.own[j], k]
-        sure = caches.state[k] > 0 or (free and price < 0)
+    width = len(share)
+    for k in range(width):
+        price, free = caches.paid[k], caches.state[k] == 0
+        for j in range(len(ranges.own)):
+            price += ranges.multipliers[j] * ranges.factors[ranges.own[j], k]
         caches.price[k] = price
-        rate[k] = price / share[k] if free and share[k] > 0 else -np.inf if sure else np.inf
+        if free and share[k] > 0:
+            rate[k] = price / share[k]
+        elif caches.state[k] > 0 or (free and price < 0):
+            rate[k] = -np.inf  # always taken
+        else:
+            rate[k] = np.inf  # never taken
     _sort(order, rate)
-    after[count] = 0.0
-    for i in range(count - 1, -1, -1):
+    after[width] = 0.0
+    for i in range(width - 1, -1, -1):
         after[i] = min(after[i + 1] + share[order[i]], 1.0)
-    low, high = 0, count
-    while low < high:
-        middle = (low + high) // 2
-        own, miss = rate[order[middle]], after[middle + 1]
-        if abs(own) == np.inf:
-            takes = own < 0
+
+    # Bisect for the first cache that is not worth taking whole.
+    taken, end = 0, width
+    while taken < end:
+        middle = (taken + end) // 2
+        own_rate, miss = rate[order[middle]], after[middle + 1]
+        if abs(own_rate) == np.inf:
+            takes = own_rate < 0
         elif miss < item.least or miss >= item.most:
             takes = miss >= item.least
         else:
-            takes = slope(item, steps, miss) > own
-        low, high = (middle + 1, high) if takes else (low, middle)
-    theta, miss = rate[order[low]] if low < count else np.inf, after[low]
-    best = best_miss(item, steps, theta)
-    if best < miss and theta < np.inf:
-        return low, max(best, after[low + 1]), theta
+            takes = _slope(item, steps, miss) > own_rate
+        taken, end = (middle + 1, end) if takes else (taken, middle)
+
+    theta, miss = rate[order[taken]] if taken < width else np.inf, after[taken]
+    best = _best_miss(item, steps, theta)
+    if best < miss and theta < np.inf:  # part of that cache is worth taking
+        return Margin(taken, max(best, after[taken + 1]), theta)
     # Any θ between two neighbouring rates is valid, and the slope gives the best bounds. But θ·m
     # is added and taken off again, so one far steeper than b would round the cost away.
-    theta = min(theta, max(slope(item, steps, miss), -_STEEPEST * abs(item.b)))
-    if low:
-        theta = max(theta, rate[order[low - 1]])
-    return low, miss, theta if abs(theta) < np.inf else 0.0
+    theta = min(theta, max(_slope(item, steps, miss), -_STEEPEST * abs(item.b)))
+    if taken:
+        theta = max(theta, rate[order[taken - 1]])
+    return Margin(taken, miss, theta if abs(theta) < np.inf else 0.0)
 
 
-@compiled
+@_helper
 def _sort(order: Ints, key: Floats) -> None:
-    """Shell's sort, ties by index. An item with the last one's order takes only one pass."""
+    """Shell's sort, with ties by index. The last item's order often still holds."""
     gap = 0
     for i in range(1, len(order)):
         one, other = order[i - 1], order[i]
@@ -238,167 +419,144 @@ def _sort(order: Ints, key: Floats) -> None:
         gap = 0 if gap == 1 else gap // 3 | 1
 
 
-class Flips(NamedTuple):
-    """The caches that may be flipped, nearest to the margin first.
-
-    Attributes:
-        loss, steep: what the flip loses, and that for each unit of share.
-        twin: the last flip before it on its side that is just like it but for its price, or −1.
-        out, room: from it on, the shares that the relaxation leaves out, and all the shares.
-        low, high: the miss shares beyond which flips from it on gain; found when first needed.
-        lowest: by flip and range, the most that flips from it on can take off the range's sum.
-    """
-
-    cache: Ints
-    loss: Floats
-    steep: Floats
-    twin: Ints
-    out: Floats
-    room: Floats
-    low: Floats
-    high: Floats
-    lowest: Floats
+# Step 2: the flips.
 
 
-class Path(NamedTuple):
-    """At each depth: the next flip to try, what is paid and missed so far, each range's excess."""
-
-    next: Ints
-    paid: Floats
-    missed: Floats
-    excess: Floats
-
-
-@jit(nogil=True, error_model="numpy")
-def solve(
-    items: Floats, steps: Floats, shares: Floats, prices: Floats, label: Ints, decided: Ints,
-    applies: Bools, ranges: Floats, nodes: int, held: Bools, found: Floats,
-) -> None:  # fmt: skip
-    """Price some items, into ``held`` and ``found``, which has each one's cost and bound.
-
-    Args:
-        items: for each, the entries of an :class:`Item` and then the gap that is good enough.
-        shares: one row for all items, or a row for each.
-        label: each item's row of ``decided`` and ``applies``.
-        ranges: rows of factors by cache, each followed by the most that its sum may be.
-    """
-    width = prices.shape[1]
-    f, i = np.empty((11, width + 2)), np.empty((4, width + 2), np.int64)
-    sums = np.empty((2, width + 2, len(ranges)))
-    own, multipliers = np.empty(len(ranges), np.int64), np.empty(len(ranges))
-    flips = Flips(i[0], f[0], f[1], i[1], f[2], f[3], f[4], f[5], sums[0])
-    path, order, base = Path(i[2], f[6], f[7], sums[1]), i[3, :width], np.empty(width, np.bool_)
-    for k in range(width):
-        order[k] = k
-    for n in range(len(items)):
-        x, count = items[n], 0
-        for r in range(len(ranges)):
-            own[count] = r
-            count += applies[label[n], r]
-        item = Item(x[0], x[1], x[2], x[3], x[4], x[5], x[6])
-        share = shares[n if len(shares) > 1 else 0]
-        state, mine = decided[label[n]], own[:count]
-        caches = Caches(share, state, ranges, mine, multipliers, f[8], f[9], order, f[10], base)
-        taken, theta = relax(item, steps, prices[n], caches)
-        count, alike = _order_flips(caches, taken, theta, flips, path)
-        found[n, 0], found[n, 1] = _search(
-            item, steps, caches, theta, flips, count, alike, path, x[7], nodes, held[n]
-        )
-
-
-@compiled
-def _order_flips(
-    caches: Caches, taken: int, theta: float, flips: Flips, path: Path
-) -> tuple[int, bool]:
-    """Fill in the flips and the path's root. Return their number, and whether all are alike."""
-    share, rate, order, base = caches.share, caches.rate, caches.order, caches.taken
-    width, count, left, right = len(share), 0, taken - 1, taken
-    path.next[0], path.paid[0], path.missed[0] = 0, 0.0, 0.0
+@_helper
+def _list_flips(caches: Relaxed, ranges: Ranges, margin: Margin, flips: Flips, stack: Stack) -> int:
+    """Fill in the flips and the root of the stack, and return the number of flips."""
+    share, rate, order, taken = caches.share, caches.rate, caches.order, caches.taken
+    width, theta, count = len(share), margin.theta, 0
+    stack.next[0], stack.paid[0], stack.missed[0] = 0, 0.0, 0.0
+    # Walk outwards from the margin, each time to the side whose rate is the nearer.
+    left, right = margin.taken - 1, margin.taken
     while left >= 0 or right < width:
-        down = right == width or (
-            left >= 0 and theta - rate[order[left]] < rate[order[right]] - theta
-        )
-        k = order[left] if down else order[right]
-        left, right = (left - 1, right) if down else (left, right + 1)
-        path.paid[0] += caches.price[k] if down else theta * share[k]
-        if caches.state[k] == 0 and (share[k] > 0 or len(caches.own)):
-            flips.cache[count], flips.steep[count] = k, abs(rate[k] - theta)
+        if right == width or (left >= 0 and theta - rate[order[left]] < rate[order[right]] - theta):
+            k, left = order[left], left - 1
+        else:
+            k, right = order[right], right + 1
+        stack.paid[0] += caches.price[k] if taken[k] else theta * share[k]
+        # An idle cache is worth flipping only for the sake of a range.
+        if caches.state[k] == 0 and (share[k] > 0 or len(ranges.own)):
+            flips.cache[count], flips.steepness[count] = k, abs(rate[k] - theta)
             flips.loss[count], flips.low[count] = abs(caches.price[k] - theta * share[k]), -1.0
             count += 1
-        elif not down:
-            path.missed[0] += share[k]
-    flips.out[count], flips.room[count], alike = 0.0, 0.0, True
+        elif not taken[k]:
+            stack.missed[0] += share[k]
+
+    flips.out[count], flips.every[count] = 0.0, 0.0
     for i in range(count - 1, -1, -1):
         k = flips.cache[i]
-        flips.out[i] = flips.out[i + 1] + (0.0 if base[k] else share[k])
-        flips.room[i] = flips.room[i + 1] + share[k]
-        alike &= share[k] == share[flips.cache[0]]
-    for j in range(len(caches.own)):
-        factors = caches.ranges[caches.own[j]]
-        path.excess[0, j], flips.lowest[count, j] = -factors[width], 0.0
-        path.paid[0] -= caches.multipliers[j] * factors[width]
+        flips.out[i] = flips.out[i + 1] + (0.0 if taken[k] else share[k])
+        flips.every[i] = flips.every[i + 1] + share[k]
+
+    for j in range(len(ranges.own)):
+        factors, limit = ranges.factors[ranges.own[j]], ranges.limits[ranges.own[j]]
+        stack.paid[0] -= ranges.multipliers[j] * limit
+        stack.excess[0, j], flips.most_relief[count, j] = -limit, 0.0
         for k in range(width):
-            path.excess[0, j] += factors[k] * base[k]
+            stack.excess[0, j] += factors[k] * taken[k]
         for i in range(count - 1, -1, -1):
             k = flips.cache[i]
-            change = -factors[k] if base[k] else factors[k]
-            flips.lowest[i, j] = flips.lowest[i + 1, j] + min(change, 0.0)
-            alike &= factors[k] == factors[flips.cache[0]]
-    dropped, added = -1, -1
+            change = -factors[k] if taken[k] else factors[k]
+            flips.most_relief[i, j] = flips.most_relief[i + 1, j] + min(change, 0.0)
+    return count
+
+
+@_helper
+def _find_twins(caches: Relaxed, ranges: Ranges, flips: Flips, count: int) -> bool:
+    """Fill in the flips' twins, and say whether all the flips' caches differ only in price.
+
+    Equal shares would otherwise make the search try every choice among caches that are alike.
+    """
+    share, alike = caches.share, True
+    for i in range(count):
+        k, first = flips.cache[i], flips.cache[0]
+        alike &= share[k] == share[first]
+        for j in range(len(ranges.own)):
+            alike &= ranges.factors[ranges.own[j], k] == ranges.factors[ranges.own[j], first]
+    last_dropped, last_added = -1, -1
     for i in range(count):
         k = flips.cache[i]
-        last = dropped if base[k] else added
-        same = last >= 0 and share[k] == share[flips.cache[last]] and (alike or not len(caches.own))
-        flips.twin[i] = last if same else -1
-        dropped, added = (i, added) if base[k] else (dropped, i)
-    return count, alike
+        last = last_dropped if caches.taken[k] else last_added
+        same_share = last >= 0 and share[k] == share[flips.cache[last]]
+        flips.twin[i] = last if same_share and (alike or not len(ranges.own)) else -1
+        if caches.taken[k]:
+            last_dropped = i
+        else:
+            last_added = i
+    return alike
 
 
-@compiled
+# Step 3: the search.
+
+
+@_helper
 def _search(
-    item: Item, steps: Floats, caches: Caches, theta: float, flips: Flips, count: int, alike: bool,
-    path: Path, enough: float, nodes: int, held: Bools,
-) -> tuple[float, float]:  # fmt: skip
-    """The best set's cost, and a bound."""
-    share, base, ranges = caches.share, caches.taken, len(caches.own)
-    best, floor, depth, fresh = np.inf, np.inf, 0, True
+    item: Item,
+    steps: Floats,
+    caches: Relaxed,
+    ranges: Ranges,
+    theta: float,
+    flips: Flips,
+    count: int,
+    alike: bool,
+    stack: Stack,
+    nodes: int,
+    held: Bools,
+) -> tuple[float, float]:
+    """Write the best set to ``held``, and return its value and a bound."""
+    share, taken, range_count = caches.share, caches.taken, len(ranges.own)
+    best, least_open, depth, just_arrived = np.inf, np.inf, 0, True
     while depth >= 0:
-        i, paid, missed = path.next[depth], path.paid[depth], min(path.missed[depth], 1.0)
+        i, paid, missed = stack.next[depth], stack.paid[depth], min(stack.missed[depth], 1.0)
         miss = min(missed + flips.out[i], 1.0)
-        if fresh and item.least <= miss <= item.most:
-            value = paid + cost(item, steps, miss) - theta * miss
-            for j in range(ranges):
-                excess = path.excess[depth, j]
-                value = np.inf if excess > TOLERANCE else value - caches.multipliers[j] * excess
+
+        # The node's own set, which has no further flips.
+        if just_arrived and item.least <= miss <= item.most:
+            value = paid + _cost(item, steps, miss) - theta * miss
+            for j in range(range_count):
+                excess = stack.excess[depth, j]
+                value = np.inf if excess > _TOLERANCE else value - ranges.multipliers[j] * excess
             if value < best:
                 best = value
                 for k in range(len(share)):
-                    held[k] = base[k]
+                    held[k] = taken[k]
                 for above in range(depth):
-                    held[flips.cache[path.next[above] - 1]] ^= True
-        fresh, bound = False, np.inf
-        least, most = max(missed, item.least), min(missed + flips.room[i], item.most)
+                    held[flips.cache[stack.next[above] - 1]] ^= True
+        just_arrived = False
+
+        # A bound on the sets that add flips from i on. They can bring m between these two ends.
+        bound = np.inf
+        least, most = max(missed, item.least), min(missed + flips.every[i], item.most)
         if i < count and least <= most:
             if flips.low[i] < 0:
-                flips.low[i] = best_miss(item, steps, theta - flips.steep[i])
-                flips.high[i] = best_miss(item, steps, theta + flips.steep[i])
-            aim = min(max(min(max(miss, flips.low[i]), flips.high[i]), least), most)
-            bound = paid + cost(item, steps, aim) - theta * aim
+                flips.low[i] = _best_miss(item, steps, theta - flips.steepness[i])
+                flips.high[i] = _best_miss(item, steps, theta + flips.steepness[i])
+            aim = min(max(miss, flips.low[i]), flips.high[i])
+            aim = min(max(aim, least), most)
+            bound = paid + _cost(item, steps, aim) - theta * aim
             if abs(aim - miss) > 1e-15 * miss:  # the two sums may differ by their rounding
-                bound += flips.steep[i] * abs(aim - miss)
-            for j in range(ranges):
-                bound = np.inf if path.excess[depth, j] + flips.lowest[i, j] > TOLERANCE else bound
-        if not bound < best - enough or nodes <= (0 if best < np.inf else -64 * len(share)):
-            floor, depth = min(floor, bound), depth - 1
+                bound += flips.steepness[i] * abs(aim - miss)
+            for j in range(range_count):
+                if stack.excess[depth, j] + flips.most_relief[i, j] > _TOLERANCE:
+                    bound = np.inf
+        out_of_nodes = nodes <= (0 if best < np.inf else -_NODES_FOR_ANY_SET * len(share))
+        if out_of_nodes or not bound < best - item.enough:
+            least_open, depth = min(least_open, bound), depth - 1
             continue
-        k, last = flips.cache[i], path.next[depth - 1] - 1 if depth else -1
-        path.next[depth], path.missed[depth] = i + 1, missed + (0.0 if base[k] else share[k])
-        if flips.twin[i] > last or (alike and depth and flips.twin[i] != last):
-            continue  # one like it costs no more to flip, and was passed over; or this is a swap
-        path.next[depth + 1], path.paid[depth + 1] = i + 1, paid + flips.loss[i]
-        path.missed[depth + 1] = missed + (share[k] if base[k] else 0.0)
-        for j in range(ranges):
-            change = caches.ranges[caches.own[j], k] * (-1 if base[k] else 1)
-            path.excess[depth + 1, j] = path.excess[depth, j] + change
-        depth, fresh, nodes = depth + 1, True, nodes - 1
-    return best, min(best, floor)
+
+        # Branch on flip i. This node goes on without it, once a child has been searched with it.
+        k, last_made = flips.cache[i], stack.next[depth - 1] - 1 if depth else -1
+        stack.next[depth], stack.missed[depth] = i + 1, missed + (0.0 if taken[k] else share[k])
+        if flips.twin[i] > last_made:
+            continue  # its twin, which loses no more, was passed over
+        if alike and depth and flips.twin[i] != last_made:
+            continue  # it would only swap one cache for another just like it
+        stack.next[depth + 1], stack.paid[depth + 1] = i + 1, paid + flips.loss[i]
+        stack.missed[depth + 1] = missed + (share[k] if taken[k] else 0.0)
+        for j in range(range_count):
+            factor = ranges.factors[ranges.own[j], k]
+            stack.excess[depth + 1, j] = stack.excess[depth, j] + (-factor if taken[k] else factor)
+        depth, just_arrived, nodes = depth + 1, True, nodes - 1
+    return best, min(best, least_open)

@@ -1,4 +1,10 @@
-"""Pricing for few caches: every group tries every set."""
+"""Pricing for few caches: every group tries every set.
+
+The work is a table of groups by sets, made a block of groups at a time. What the copies of a set
+pay is a matrix product. The costs do not depend on the prices, so they are worked out once and
+kept, if there is room. The paper's linear cost needs not even that: b·m + a·(1 − m)/m is numbers of
+the item times numbers of the set, and so joins the product.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,115 +12,156 @@ from functools import cached_property
 
 import numpy as np
 
+from freshopt.core.cost import Sets
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.presolve import Groups
-from freshopt.methods.fast.prices.pricing import Choices, Priced, Pricing, tidy
+from freshopt.methods.fast.prices.relaxation import (
+    BestChoices,
+    Choices,
+    Pricing,
+    every_set,
+    exact_at_one,
+)
 
 MOST_CACHES = 16
-#: Groups times sets that are priced at once, so that the table stays in the processor's cache.
+#: Groups times sets in a block, which is small so that it stays in the processor's cache.
 _BLOCK_CELLS = 2**15
-#: Blocks whose prices are gathered at once, to hide the cost of doing that.
+#: Blocks in a batch. Prices are gathered a batch at a time, to hide the cost of doing that.
 _BLOCKS = 64
-#: Groups times sets whose age terms are kept: half a gigabyte.
+#: Groups times sets whose costs are kept: half a gigabyte.
 _KEPT_CELLS = 2**26
 
 
 class Listing(Pricing):
-    """Sets are in order of size, so that a tie goes to the fewest copies."""
+    """The sets are tried in order of size, so that a tie goes to the fewest copies."""
 
     def __init__(self, groups: Groups, shares: Floats) -> None:
-        # A row with no room bars nothing here, or it would get no price.
+        # A row with no room bars no copy here, or it would never get a price to report.
         super().__init__(groups, shares, np.where(groups.room == 0, np.inf, groups.room))
-        sets = np.arange(2 ** len(shares))[:, None] >> np.arange(len(shares)) & 1 == 1
-        self.sets = sets[np.argsort(sets.sum(axis=1), kind="stable")]
-        self._in, self._out = self.sets.T.astype(float), (~self.sets).T.astype(float)
-        self._hit = shares @ self._in
-        self._miss = tidy(shares @ self._out, self._hit)
-        self._allowed = None if self.restrictions.absent else self.restrictions.table(self.sets)
-        self._step = max(1, _BLOCK_CELLS // len(self.sets))
-        self._ranged = (self.form.least_miss > 0) | (self.form.most_miss < 1)
+        form, held = self.form, every_set(len(shares))
+        self.held = held[np.argsort(held.sum(axis=1), kind="stable")]
+        self._inside, self._outside = self.held.T.astype(float), (~self.held).T.astype(float)
+        self._common_sets = self._sets_under(shares)
+        self._never_missed = np.flatnonzero(self._common_sets.miss == 0).tolist()
+        self._all_must_miss = bool(self._must_miss.all())
+        self._ranged = (form.least_miss > 0) | (form.most_miss < 1)
+        self._any_ranged = bool(self._ranged.any())
+        self._step = max(1, _BLOCK_CELLS // len(self.held))
 
     def choose(
         self, group: Ints, prices: Floats, weight: float, slack: float
     ) -> tuple[Bools, Floats, Floats]:
         choice, value = np.zeros(len(group), np.int32), np.zeros(len(group))
-        starts = np.arange(self._step) * len(self.sets)
-        for at, values in self.tables(group, prices, weight):
-            choice[at] = column = values.argmin(axis=1)
-            value[at] = values.ravel().take(starts[: len(column)] + column)
-        return self.sets.take(choice, axis=0), value, value
+        line_starts = np.arange(self._step) * len(self.held)
+        for at, table in self._tables(group, prices, weight):
+            choice[at] = column = table.argmin(axis=1)
+            value[at] = table.ravel().take(line_starts[: len(column)] + column)
+        return self.held.take(choice, axis=0), value, value
 
-    def alternatives(self, prices: Floats, best: Priced, most: int) -> tuple[Choices, float]:
-        random, every = np.random.default_rng(0), np.arange(len(self.groups))
+    def alternatives(self, prices: Floats, best: BestChoices, most: int) -> tuple[Choices, float]:
+        count, bits = len(self.groups), 1 << np.arange(len(self.shares))
+        best_column = np.zeros(count, int)
+        best_column[best.choices.group] = np.argsort(self.held @ bits)[best.choices.held @ bits]
         # Ties are broken at random, or they would all come from the first few groups.
-        jitter = 1e-12 * float(np.abs(best.value).mean())
-        kept, cutoff = [np.zeros((3, 0))], math.inf
-        bits, own = 1 << np.arange(len(self.shares)), np.zeros(len(every), int)
-        own[best.choices.group] = np.argsort(self.sets @ bits)[best.choices.held @ bits]
-        for at, values in self.tables(every, prices, 1.0):
-            values -= best.value[at, None]
-            values[np.arange(len(values)), own[at]] = np.inf
-            row, column = np.nonzero(values < cutoff)
-            rank = values[row, column] + jitter * random.random(len(row))
-            kept.append(np.stack([row + at.start, column, rank]))
-            if sum(part.shape[1] for part in kept) > (most if at.stop >= len(every) else 4 * most):
-                moves = np.concatenate(kept, axis=1)
-                order = np.argpartition(moves[2], most)
-                kept, cutoff = [moves[:, order[:most]]], min(cutoff, moves[2, order[most]])
-        group, column = np.concatenate(kept, axis=1)[:2].astype(int)
-        return Choices(group, self.sets[column]), max(cutoff - jitter, 0.0)
+        random, jitter = np.random.default_rng(0), 1e-12 * float(np.abs(best.value).mean())
+        groups, columns, extras = [], [], []
+        found, cutoff = 0, math.inf
+        for at, table in self._tables(np.arange(count), prices, 1.0):
+            table -= best.value[at, None]
+            table[np.arange(len(table)), best_column[at]] = np.inf
+            line, column = np.nonzero(table < cutoff)
+            groups.append(at.start + line)
+            columns.append(column)
+            extras.append(table[line, column] + jitter * random.random(len(line)))
+            found += len(line)
+            # Keep only the cheapest: at the end, and on the way whenever there are far too many.
+            if found > (most if at.stop == count else 4 * most):
+                order = np.argpartition(extra := np.concatenate(extras), most)
+                found, cutoff, kept = most, min(cutoff, extra[order[most]]), order[:most]
+                groups, columns = [np.concatenate(groups)[kept]], [np.concatenate(columns)[kept]]
+                extras = [extra[kept]]
+        others = Choices(np.concatenate(groups), self.held[np.concatenate(columns)])
+        return others, max(cutoff - jitter, 0.0)
 
-    def tables(self, group: Ints, prices: Floats, weight: float) -> Iterator[tuple[slice, Floats]]:
-        """Blocks of some groups, with what one item pays for each set; infinite if it is barred."""
-        cost, never = self.form.paper_cost, self._miss == 0
-        never_missing = np.flatnonzero(never).tolist()
-        # With one demand, the fetches and the linear age are products, and so part of one matrix's.
-        linear = cost.linear and self.form.item_shares is None
-        ageing = np.divide(self._hit, self._miss, where=linear & ~never, out=np.zeros(len(never)))
-        factors = np.vstack([self._in, self._miss * (self.form.item_shares is None), ageing])
-        for first in range(0, len(group), _BLOCKS * self._step):
-            some = group[first : first + _BLOCKS * self._step]
-            own = self.priced_cost(some, prices, weight)
-            paid = np.column_stack([self.terms.copy_prices(prices, weight, some), own.b, own.a])
-            ranged, changes = self._ranged[some].any(), cost.a[some] > 0
-            all_change = changes.all()
-            for start in range(0, len(some), self._step):
-                self.check_time()
-                at = slice(start, start + self._step)
-                block, values = some[at], paid[at] @ factors
-                miss, hit = self._ratios(block)
-                if miss.ndim > 1:
-                    values += own.b[at, None] * miss
-                if weight and not linear:
-                    values += (
-                        cost[block, None].age(miss, hit)
-                        if self._ages is None
-                        else self._ages[block]
-                    )
-                if miss.ndim > 1 or (ranged and self._ranged[block].any()):
-                    values[~self.within_range(block[:, None], miss)] = np.inf
-                elif not cost.ageing.bounded:
-                    for column in never_missing:
-                        values[slice(None) if all_change else changes[at], column] = np.inf
-                if self._allowed is not None:
-                    values[~self._allowed[self.restrictions.label[block]]] = np.inf
-                yield slice(first + start, first + start + len(block)), values
+    def _tables(self, group: Ints, prices: Floats, weight: float) -> Iterator[tuple[slice, Floats]]:
+        """Blocks of some groups, with what one item pays for each set; infinity if it is barred."""
+        linear = self.form.cost.linear and self.form.item_shares is None
+        tables_of = self._linear_tables if linear else self._general_tables
+        done = 0
+        while done < len(group):
+            for table in tables_of(group[done : done + _BLOCKS * self._step], prices, weight):
+                yield slice(done, done + len(table)), table
+                done += len(table)
 
-    def _ratios(self, block: Ints | slice) -> tuple[Floats, Floats]:
-        """Each set's miss share and hit ratio; by group too, if demand differs by cache."""
-        if (shares := self.form.item_shares) is None:
-            return self._miss, self._hit
-        hit = shares[block] @ self._in
-        return tidy(shares[block] @ self._out, hit), hit
+    def _general_tables(self, batch: Ints, prices: Floats, weight: float) -> Iterator[Floats]:
+        copy_prices = self.rows.copy_prices(prices, weight, batch)
+        fetch_prices = np.broadcast_to(self.rows.fetch_prices(prices, batch), len(batch))
+        for at in self._blocks(len(batch)):
+            block, table = batch[at], copy_prices[at] @ self._inside
+            if self.rows.counts_fetches:
+                fetches = self.form.cost[block, None].fetches(self._sets_of(block))
+                table += fetch_prices[at, None] * fetches
+            costs = self._costs(block) if self._kept_costs is None else self._kept_costs[block]
+            if weight:
+                table += costs
+            else:
+                table[costs == np.inf] = np.inf
+            yield table
+
+    def _linear_tables(self, batch: Ints, prices: Floats, weight: float) -> Iterator[Floats]:
+        cost, (_, miss, hit) = self.form.paper_cost[batch], self._common_sets
+        b = weight * cost.b + self.rows.fetch_prices(prices, batch)
+        by_item = np.column_stack(
+            [self.rows.copy_prices(prices, weight, batch), b, weight * cost.a]
+        )
+        odds = np.divide(hit, miss, where=miss > 0, out=np.zeros(len(miss)))
+        by_set = np.vstack([self._inside, miss, odds])
+        for at in self._blocks(len(batch)):
+            block, table = batch[at], by_item[at] @ by_set
+            for column in self._never_missed:
+                must_miss = slice(None) if self._all_must_miss else self._must_miss[block]
+                table[must_miss, column] = np.inf
+            self._bar(table, block, miss)
+            yield table
+
+    def _costs(self, block: Ints) -> Floats:
+        """What an item of each of some groups costs in each set; infinity if it is barred."""
+        sets, costs = self._sets_of(block), np.empty((len(block), len(self.held)))
+        costs[:] = self.form.cost[block, None].in_sets(sets)
+        self._bar(costs, block, sets.miss)
+        return costs
 
     @cached_property
-    def _ages(self) -> Floats | None:
-        """The age term by group and set, which no price changes; None if it is too much to keep."""
-        if len(self.groups) * len(self.sets) > _KEPT_CELLS:
+    def _kept_costs(self) -> Floats | None:
+        """:meth:`_costs` for all the groups, or None if that is too much to keep."""
+        if len(self.groups) * len(self.held) > _KEPT_CELLS:
             return None
-        ages = np.empty((len(self.groups), len(self.sets)))
-        for first in range(0, len(ages), self._step):
+        costs, every = np.empty((len(self.groups), len(self.held))), np.arange(len(self.groups))
+        for at in self._blocks(len(every)):
+            costs[at] = self._costs(every[at])
+        return costs
+
+    def _bar(self, table: Floats, block: Ints, miss: Floats) -> None:
+        """Put infinity in a table wherever a set breaks a group's restrictions."""
+        if self._any_ranged and self._ranged[block].any():
+            table[~self.within_range(block[:, None], miss)] = np.inf
+        if not self.restrictions.absent:
+            table[self._disallowed[self.restrictions.class_of[block]]] = np.inf
+
+    @cached_property
+    def _disallowed(self) -> Bools:
+        return ~self.restrictions.table(self.held)
+
+    def _sets_of(self, block: Ints) -> Sets:
+        """Every set. Where demand differs by cache, each group has its own miss shares."""
+        own_shares = self.form.item_shares
+        return self._common_sets if own_shares is None else self._sets_under(own_shares[block])
+
+    def _sets_under(self, shares: Floats) -> Sets:
+        hit = shares @ self._inside
+        return Sets(self.held, exact_at_one(shares @ self._outside, hit), hit)
+
+    def _blocks(self, count: int) -> Iterator[slice]:
+        for start in range(0, count, self._step):
             self.check_time()
-            block = slice(first, first + self._step)
-            ages[block] = self.form.paper_cost[block, None].age(*self._ratios(block))
-        return ages
+            yield slice(start, start + self._step)

@@ -1,164 +1,208 @@
-"""Prices for many caches, by an incremental method of multipliers.
+"""Prices and policies for many caches, by an incremental method of multipliers.
 
-At the best prices, most caches cost nearly the same for a share. Items that choose all at once
-then flock to the cheapest few, and neither prices nor choices settle. So they choose a block at a
-time, each at prices that are raised where the rows are overfull just then. The choices stay
-balanced, and the mean of the prices that they saw comes near the best.
+With many caches, the best prices make a hit cost about the same in all of them. If all the items
+choose at once, they crowd into the few caches that happen to be a little cheaper. Those prices then
+rise, the items crowd into others, and column generation needs very many rounds to settle.
+
+So here the items choose a block at a time, and each block sees prices that are raised where a row
+is overfull just then, and lowered where it has room. That is the penalty term of an augmented
+Lagrangian, in its exponential form. It keeps the caches evenly filled. The prices themselves, the
+multipliers, drift in the same direction, and their mean over a pass is near the best.
+
+After each pass, the mean prices give a bound and a refill gives a policy. Passes come in two kinds
+of stage. *Cooling* lowers the penalty, which sharpens the prices. A *dive* holds ever more of the
+largest items still, so that the small ones can fill the room around them exactly.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from freshopt.core.cost import ratio
 from freshopt.core.validate import Floats, Ints
-from freshopt.methods.fast.prices.lagrangian import Lagrangian
-from freshopt.methods.fast.prices.pricing import Choices
 from freshopt.methods.fast.prices.refill import refilled
+from freshopt.methods.fast.prices.relaxation import Choices, Lagrangian
 from freshopt.methods.fast.prices.searching import Searching
+from freshopt.methods.fast.rows import bundled
 
-#: Blocks in a pass. One block that flocks unbalances a row by about the inverse of this.
-_BLOCKS = 200
-#: Groups, blocks and most passes for finding the size of each price.
-_SAMPLE, _SAMPLE_BLOCKS, _SAMPLE_PASSES = 3000, 30, 30
-#: Passes, as a penalty and a frozen part. The penalty is by how much a row's relative excess raises
-#: the logarithm of its price: it falls, for good prices. A dive then holds ever more of the bulk
-#: still, largest items first, so that the small ones can balance the rows finely.
-_COOLING = [(penalty, 0.0) for penalty in (1.0, 0.5, 0.3, 0.1, 0.1, 0.03, 0.03)]
-_DIVE = [(0.5, frozen) for frozen in (0.25, 0.5, 0.5, 0.75, 0.75, 0.9, 0.9)]
+
+class _Pass(NamedTuple):
+    """One pass over the items.
+
+    Attributes:
+        penalty: by how much a row's relative excess raises the logarithm of its price.
+        frozen: the part of the items' total size that keeps its sets, from the largest item on.
+    """
+
+    penalty: float
+    frozen: float = 0.0
+
+
+_COOLING = [_Pass(penalty) for penalty in (1.0, 0.5, 0.3, 0.1, 0.1, 0.03, 0.03)]
+_DIVE = [_Pass(0.5, frozen) for frozen in (0.25, 0.5, 0.5, 0.75, 0.75, 0.9, 0.9)]
 _STAGES = [_COOLING, _DIVE] * 8
+#: Blocks in a pass; a dive has half as many. One block can unbalance a row by about the inverse.
+_BLOCKS = 200
+#: The blocks and the penalty with which the empty caches are first filled.
+_FIRST_BLOCKS, _FIRST_PENALTY = 50, 0.3
+#: The groups in the sample that finds the rough size of each price, its blocks and its most passes.
+_SAMPLE, _SAMPLE_BLOCKS, _SAMPLE_PASSES = 3000, 30, 30
 #: A pass that leaves more than this part of the gap has hardly narrowed it.
 _PROGRESS = 0.8
-#: Groups choose if they might take a copy at this fraction of its price.
+#: Groups take part if they might want a copy at this fraction of its price.
 _DISCOUNT = 0.85
-#: A price's logarithm moves by at most this in a pass; a slow row's gain stops growing here.
-_MOST_RISE, _MOST_GAIN = 3.0, 256
+#: The most by which a price's logarithm moves in a pass, and the most that a price is sped up.
+_MOST_RISE, _MOST_SPEED = 3.0, 256
 #: A row that is worth less than this part of the mean row moves as if it were worth that.
 _OFFSET = 0.1
 #: Prices are sought within this factor of their first guess.
 _SPAN = 1e12
-
-
-class Multipliers:
-    """Every group's set, the use of each row, and the prices."""
-
-    def __init__(self, pricing: Searching, prices: Floats, guess: Floats) -> None:
-        self.pricing, self.groups, self.prices, self.guess = pricing, pricing.groups, prices, guess
-        self.held = np.zeros((len(self.groups), len(pricing.shares)), bool)
-        self.active = np.zeros(len(self.groups), bool)
-        nothing = Choices(np.zeros(0, int), self.held[:0])
-        self.use = pricing.total_use(nothing, np.array([0, len(self.groups)]))[0, :-1]
-        self.room, self.scale = self.groups.room.copy(), _scales(pricing)
-        #: The rows that the last pass hardly moved, and how much faster each row's price moves.
-        self.slow, self.gain = np.ones(len(prices), bool), np.ones(len(prices))
-        #: How far short of their best the groups that are choosing may stay, and their number.
-        self.slack, self.choosing = 0.0, 1
-
-    @property
-    def choices(self) -> Choices:
-        """The sets of the groups that have chosen."""
-        group = np.flatnonzero(self.active)
-        return Choices(group, self.held[group])
-
-    def begin(self) -> None:
-        """Let all choose, a random block at a time, leaving room for those to come."""
-        group = self.pricing.tempted(self.prices, discount=_DISCOUNT)
-        group, self.choosing = np.random.default_rng(0).permutation(group), len(group) or 1
-        blocks, spare = np.array_split(group, min(len(group), 50) or 1), self.room - self.use
-        for done, block in enumerate(blocks):
-            self._choose(
-                np.sort(block), self._raised(self.use + spare * (1 - done / len(blocks)), 0.3)
-            )
-
-    def sweep(self, penalty: float, blocks: int, frozen: float = 0.0) -> Floats:
-        """One pass, largest items first, less the ``frozen`` part; the mean of its prices."""
-        self.active[self.pricing.tempted(self.prices, discount=_DISCOUNT)] = True
-        group = np.flatnonzero(self.active)
-        self.choosing = len(group) or 1
-        bulk = (self.groups.bulk * self.groups.count)[group] + 1e-300
-        order = np.lexsort((np.random.default_rng(0).random(len(group)), -bulk))
-        along = np.cumsum(bulk[order]) / bulk.sum()
-        along = (along + np.linspace(0, 1, len(along))) / 2 if not frozen else along
-        cuts = np.unique(np.searchsorted(along, np.linspace(frozen, 1, blocks + 1)[:-1]))
-        cuts = cuts[cuts < len(group)] if len(group) else np.zeros(1, int)
-        mean, sides = np.zeros(len(self.prices)), np.zeros(len(self.prices))
-        before = np.abs(self.use - self.room)
-        for block in np.split(group[order], cuts)[1:]:
-            self.prices = self._raised(self.use, penalty * self.gain, len(cuts))
-            prices = self._raised(self.use, penalty)
-            mean, sides = mean + prices / len(cuts), sides + np.sign(self.use - self.room)
-            self._choose(np.sort(block), prices)
-        one_sided = (np.abs(sides) >= len(cuts)) & (self.prices > 0)
-        self.slow = one_sided & (np.abs(self.use - self.room) > before / 2)
-        self.gain = (self.gain * np.where(self.slow, 4, np.where(one_sided, 1, 1 / 4))).clip(
-            1, _MOST_GAIN
-        )
-        return mean
-
-    def _raised(self, use: Floats, penalty: Floats | float, steps: int = 1) -> Floats:
-        """The prices, after one of some steps of their logarithms. An offset lets them leave 0."""
-        offset = _OFFSET * (self.prices @ self.scale) / len(use) / self.scale + self.guess / _SPAN
-        rise = (penalty * (use - self.room) / self.scale).clip(-_MOST_RISE, _MOST_RISE) / steps
-        return (self.prices + (self.prices + offset) * np.expm1(rise)).clip(0, self.guess * _SPAN)
-
-    def _choose(self, group: Ints, prices: Floats) -> None:
-        pricing, count = self.pricing, self.groups.count[group]
-        slack = self.slack * len(group) / self.choosing
-        pricing.thorough = False
-        try:
-            held = pricing.choose(group, prices, 1.0, slack)[0]
-        finally:
-            pricing.thorough = True
-        changed = np.flatnonzero((held != self.held[group]).any(axis=1))
-        self.active[group], group, count = True, group[changed], count[changed]
-        both = Choices(np.tile(group, 2), np.vstack([held[changed], self.held[group]]))
-        self.use += pricing.change(both, np.append(count, -count))
-        self.held[group] = held[changed]
+#: How many of the latest choices are handed on to column generation, beside the last pass's.
+_HANDED_ON = 5
 
 
 def balance(
     relaxation: Lagrangian, pricing: Searching, start: Floats | None, patience: int
 ) -> list[Choices]:
-    """Find prices and policies, and return the last few choices.
+    """Prove bounds and offer policies, from the prices ``start`` if any. Return the last choices.
 
-    A stage is left once ``patience`` passes in a row have hardly narrowed the gap.
+    A stage is left once ``patience`` passes in a row have hardly narrowed the gap. When that
+    happens to a dive, the method gives up.
     """
-    search, guess = relaxation.search, _guess(pricing)
+    search, guess = relaxation.search, _guess_prices(pricing)
     prices = _rough_prices(relaxation, pricing, guess) if start is None else start
-    state, known = Multipliers(pricing, prices, guess), [relaxation.price(prices).choices]
+    known = [relaxation.price(prices).choices]
     if not search.infeasible:  # so that even a short search has a fair policy to show
         relaxation.offer(refilled(pricing, known[0], prices))
-    if _settled(relaxation, prices):
+    if _is_over(relaxation, prices):
         return known
-    state.slack = 4 * relaxation.slack
-    state.begin()
+    state = _Multipliers(pricing, prices, guess, slack=4 * relaxation.slack)
+    state.first_pass()
     for stage in _STAGES:
-        idle = 0
-        for penalty, frozen in stage:
-            before, mean = search.gap, state.sweep(penalty, _BLOCKS // (2 if frozen else 1), frozen)
-            known = [*known[-5:], _offer(relaxation, state)]
-            if not (frozen or search.finished):
-                known.append(relaxation.price(mean).choices)
-            if _settled(relaxation, mean):
+        diving, idle = stage is _DIVE, 0
+        for step in stage:
+            gap_before = search.gap
+            mean_prices = state.next_pass(step, _BLOCKS // 2 if diving else _BLOCKS)
+            known = [*known[-_HANDED_ON:], _offer(relaxation, state)]
+            if not (diving or search.finished):  # a dive's prices suit only the items that move
+                known.append(relaxation.price(mean_prices).choices)
+            if _is_over(relaxation, mean_prices):
                 return known
-            if (idle := 0 if search.gap < _PROGRESS * before else idle + 1) == patience:
+            idle = 0 if search.gap < _PROGRESS * gap_before else idle + 1
+            if idle == patience:
                 break
-        if idle == patience and frozen:
+        if diving and idle == patience:
             break
     return [state.choices, *known]
 
 
-def _offer(relaxation: Lagrangian, state: Multipliers) -> Choices:
+class _Multipliers:
+    """The prices, every group's set, and what those use of each row.
+
+    Attributes:
+        active: the groups that have taken part so far.
+        target: what each row should use. It is the room, less a margin where refills overfill it.
+        scale: the size of each row, by which its excess is measured.
+        lagging: the rows that the last pass hardly moved towards their targets.
+        speed: how many times faster than usual each price drifts; it grows while a row lags.
+        slack: by how much the choices of a whole pass may fall short of the best ones.
+    """
+
+    def __init__(self, pricing: Searching, prices: Floats, guess: Floats, slack: float) -> None:
+        self.pricing, self.groups = pricing, pricing.groups
+        self.prices, self.guess, self.slack = prices, guess, slack
+        self.held = np.zeros((len(self.groups), len(pricing.shares)), bool)
+        self.active = np.zeros(len(self.groups), bool)
+        self.use = pricing.total_use(self.choices)
+        self.target, self.scale = self.groups.room.copy(), _row_scales(pricing)
+        self.lagging, self.speed = np.ones(len(prices), bool), np.ones(len(prices))
+
+    @property
+    def choices(self) -> Choices:
+        """The sets of the active groups."""
+        group = np.flatnonzero(self.active)
+        return Choices(group, self.held[group])
+
+    def first_pass(self) -> None:
+        """Fill the empty caches in a random order, as if the blocks to come had their room."""
+        group = self.pricing.might_cache(self.prices, discount=_DISCOUNT)
+        self.active[group] = True
+        shuffled = np.random.default_rng(0).permutation(group)
+        blocks = np.array_split(shuffled, min(len(group), _FIRST_BLOCKS) or 1)
+        spare = self.target - self.use
+        for done, block in enumerate(blocks):
+            reserved = spare * (1 - done / len(blocks))
+            self._choose(block, self._raised(self.use + reserved, _FIRST_PENALTY), len(group))
+
+    def next_pass(self, step: _Pass, block_count: int) -> Floats:
+        """Let the groups choose again, and return the mean of the prices that they saw."""
+        self.active[self.pricing.might_cache(self.prices, discount=_DISCOUNT)] = True
+        group = np.flatnonzero(self.active)
+        blocks = self._blocks(group, block_count, step.frozen)
+        mean, sides = np.zeros(len(self.prices)), np.zeros(len(self.prices))
+        distance = np.abs(self.use - self.target)
+        for block in blocks:
+            self.prices = self._raised(self.use, step.penalty * self.speed, len(blocks))
+            seen = self._raised(self.use, step.penalty)
+            mean += seen / len(blocks)
+            sides += np.sign(self.use - self.target)
+            self._choose(block, seen, len(group))
+        # A row that crossed its target slows down. One that stayed far on one side speeds up.
+        one_sided = (np.abs(sides) >= len(blocks)) & (self.prices > 0)
+        self.lagging = one_sided & (np.abs(self.use - self.target) > distance / 2)
+        change = np.where(self.lagging, 4, np.where(one_sided, 1, 1 / 4))
+        self.speed = (self.speed * change).clip(1, _MOST_SPEED)
+        return mean
+
+    def _blocks(self, group: Ints, count: int, frozen: float) -> list[Ints]:
+        """About ``count`` blocks of the groups that are not frozen, the largest items first."""
+        if not len(group):
+            return [group]  # the prices must still move
+        size = (self.groups.bulk * self.groups.count)[group] + 1e-300
+        order = np.lexsort((np.random.default_rng(0).random(len(group)), -size))
+        along = np.cumsum(size[order]) / size.sum()
+        if not frozen:  # cut by number too, or the last block would hold most of the small items
+            along = (along + np.linspace(0, 1, len(along))) / 2
+        starts = np.unique(np.searchsorted(along, np.linspace(frozen, 1, count + 1)[:-1]))
+        return np.split(group[order], starts[starts < len(group)])[1:]
+
+    def _raised(self, use: Floats, penalty: Floats | float, steps: int = 1) -> Floats:
+        """The prices under a penalty on the excess of ``use``, or after one of so many steps there.
+
+        Prices move by factors, as their sizes differ widely. An offset lets one leave 0.
+        """
+        mean_worth = _OFFSET * (self.prices @ self.scale) / len(use)
+        offset = mean_worth / self.scale + self.guess / _SPAN
+        rise = (penalty * (use - self.target) / self.scale).clip(-_MOST_RISE, _MOST_RISE) / steps
+        return (self.prices + (self.prices + offset) * np.expm1(rise)).clip(0, self.guess * _SPAN)
+
+    def _choose(self, block: Ints, prices: Floats, taking_part: int) -> None:
+        """Let one block choose, with its part of the slack, and bring the rows' use up to date."""
+        pricing, block = self.pricing, np.sort(block)
+        held = pricing.choose_quickly(block, prices, self.slack * len(block) / (taking_part or 1))
+        changed = (held != self.held[block]).any(axis=1)
+        group, held, count = block[changed], held[changed], self.groups.count[block[changed]]
+        # Add the new sets and take away the old ones, as a single bundle.
+        both = Choices(np.tile(group, 2), np.vstack([held, self.held[group]]))
+        bundle = bundled(np.append(count, -count), np.array([0, 2 * len(group)]))
+        miss = pricing.sets(both).miss if pricing.rows.counts_fetches else np.zeros(0)
+        self.use += pricing.rows.use(bundle, both.group, both.held, miss).rows[0]
+        self.held[group] = held
+
+
+def _offer(relaxation: Lagrangian, state: _Multipliers) -> Choices:
     """Offer the choices, refilled. Aim lower in any row that this still leaves overfull."""
-    pricing, groups = state.pricing, state.groups
-    choices = refilled(pricing, state.choices, state.prices)
-    margin = (groups.room - state.room) / 2
-    if not relaxation.offer(choices):
-        use = pricing.total_use(choices, np.array([0, len(groups)]))[0, :-1]
-        margin = np.where(use > groups.room, 2 * margin + (use - groups.room) * 1.5, 2 * margin)
-    state.room = groups.room - np.minimum(margin, state.scale / 10)
+    pricing, room = state.pricing, state.groups.room
+    choices, margin = refilled(pricing, state.choices, state.prices), room - state.target
+    if relaxation.offer(choices):
+        margin = margin / 2
+    else:
+        margin = margin + 1.5 * np.maximum(pricing.total_use(choices) - room, 0.0)
+    state.target = room - np.minimum(margin, state.scale / 10)
     return choices
 
 
-def _settled(relaxation: Lagrangian, prices: Floats) -> bool:
+def _is_over(relaxation: Lagrangian, prices: Floats) -> bool:
     """Whether to stop. While there is no policy, the prices may show that none exists."""
     if relaxation.search.policy is None and not relaxation.search.finished:
         relaxation.refute(prices)
@@ -166,34 +210,38 @@ def _settled(relaxation: Lagrangian, prices: Floats) -> bool:
 
 
 def _rough_prices(relaxation: Lagrangian, pricing: Searching, guess: Floats) -> Floats:
+    """Prices of about the right size, from passes over a sample until hardly a row lags."""
     sample = Searching(pricing.groups.sample(_SAMPLE), pricing.shares)
-    sample.deadline, mean = pricing.deadline, guess
-    state = Multipliers(sample, guess, guess)
-    state.slack = 1e-4 * relaxation.unit
+    sample.deadline = pricing.deadline
+    state, mean = _Multipliers(sample, guess, guess, slack=1e-4 * relaxation.unit), guess
     for done in range(_SAMPLE_PASSES):
-        mean = state.sweep(1.0, _SAMPLE_BLOCKS)
-        if done > 2 and not (state.slow & (mean < guess * _SPAN / 2)).mean() > 0.05:
+        mean = state.next_pass(_Pass(penalty=1.0), _SAMPLE_BLOCKS)
+        can_rise = mean < guess * _SPAN / 2
+        if done > 2 and (state.lagging & can_rise).mean() <= 0.05:
             break
     return mean
 
 
-def _scales(pricing: Searching) -> Floats:
-    """The size of each row: its room, or its mean weight if that is more."""
-    scale = np.abs(pricing.groups.room)
-    for row, at in pricing.form.row_slices():
-        scale[at] = np.maximum(scale[at], np.abs(row.weight).mean() if len(row.weight) else 0)
-    return np.where(scale > 0, scale, 1.0)
-
-
-def _guess(pricing: Searching) -> Floats:
-    """For each row, its items' cost for a unit of their weight; shared among caches by share."""
-    groups, shares = pricing.groups, pricing.shares
-    guess, stake = np.zeros(len(groups.room)), groups.count * groups.form.paper_cost.b
-    if not stake.any():
-        stake = groups.count * (groups.form.paper_cost.a if groups.form.paper_cost.a.any() else 1.0)
+def _guess_prices(pricing: Searching) -> Floats:
+    """For each row, what its items cost for a unit of their weight, divided among the caches."""
+    groups, shares, stake = pricing.groups, pricing.shares, pricing.groups.stake
+    if not stake.any():  # fetches are free, so go by the cost of age, or else by number
+        ageing = groups.form.paper_cost.a
+        stake = groups.count * (ageing if ageing.any() else 1.0)
+    by_share = np.maximum(shares, 1e-3 / len(shares))
+    part = {"misses": 1.0, "copies": 1 / len(shares), "each cache": by_share}
+    guess = np.zeros(len(groups.room))
     for row, at in pricing.form.row_slices():
         total = max(stake[row.items].sum(), 1e-6 * stake.sum())
         worth = ratio(total, np.abs(row.weight) @ groups.count[row.items]).clip(1e-100, 1e100)
-        by_cache = np.maximum(shares, 1e-3 / len(shares))
-        guess[at] = worth * {"misses": 1, "copies": 1 / len(shares)}.get(row.counts, by_cache)
+        guess[at] = worth * part[row.counts]
     return guess
+
+
+def _row_scales(pricing: Searching) -> Floats:
+    """The size of each row: its room, or its mean weight if that is more."""
+    scale = np.abs(pricing.groups.room)
+    for row, at in pricing.form.row_slices():
+        if len(row.weight):
+            scale[at] = np.maximum(scale[at], np.abs(row.weight).mean())
+    return np.where(scale > 0, scale, 1.0)

@@ -1,10 +1,17 @@
-"""Pricing for any number of caches: the compiled search of ``kernel``, on every core."""
+"""Pricing for any number of caches: each group runs the compiled search of ``kernel``.
+
+This file prepares the kernel's arrays, and spreads the groups over the processor's cores. A group's
+answer depends on nothing but its own numbers, so it is the same whichever core finds it.
+
+Every search has a budget of nodes. One that runs out returns a bound below its best set's value,
+and the groups with the widest such gaps are searched again with more.
+"""
 
 import math
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -13,21 +20,22 @@ from freshopt.core.jit import in_background
 from freshopt.core.parts import LIMIT_TOLERANCE
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.presolve import Groups
-from freshopt.methods.fast.prices.pricing import Choices, Priced, Pricing
+from freshopt.methods.fast.prices.relaxation import BestChoices, Choices, Pricing, Restrictions
 
-#: Groups times caches in one call of the kernel: enough to hide the cost of calling it.
+#: Groups times caches in one call of the kernel: enough to hide the cost of calling it, and few
+#: enough to share the work and look at the clock.
 _FEWEST_CELLS, _MOST_CELLS = 2**13, 2**17
 #: Nodes for each item at first. Those with the largest gaps then get this many times more, twice.
 _NODES, _MORE = 1000, 30
 #: Nodes that each of those further rounds may take in all; a second or two.
 _FURTHER_NODES = 1.2e8
 #: How far prices are shaken, relatively, to find the sets that nearly tie with the best.
-_SHAKES = (1e-3, 3e-3, 1e-2, 3e-2)
+_SHAKES = (1e-3, 3e-3, 1e-2, 3e-2) * 3
 
 
 @cache
 def loading() -> threading.Thread:
-    """Load the kernel, or the first time compile it, in a thread so that a time limit holds."""
+    """The thread that loads the kernel, or the first time compiles it."""
 
     def load() -> None:
         from freshopt.methods.fast.prices import kernel
@@ -38,97 +46,150 @@ def loading() -> threading.Thread:
 
 
 class Searching(Pricing):
-    """Each item's answer depends on nothing but its own numbers, whichever core finds it."""
+    """It needs the paper's cost, with an ageing cost that has ``coefficients``."""
 
     def __init__(self, groups: Groups, shares: Floats) -> None:
-        super().__init__(groups, shares)
-        limits, ageing = self.restrictions, self.form.paper_cost.ageing
-        self._decided, undecided = limits.decided()
-        sides = [np.column_stack([limits.factors, end]) for end in (limits.most, limits.least)]
-        ranges = np.vstack([sides[0], -sides[1]])
-        kept = np.isfinite(ranges[:, -1]) & np.tile(undecided.any(axis=0), 2)
-        self._ranges = ranges[kept]
-        self._applies = np.ascontiguousarray(np.tile(undecided, 2)[:, kept])
-        self._square, steps = ageing.coefficients or Coefficients()
+        super().__init__(groups, shares, groups.room)
+        restrictions = self.restrictions
+        self._state, is_open = _propagated(restrictions)
+        # The kernel takes only upper limits, so a least number of copies has its signs turned.
+        limits = np.append(restrictions.most, -restrictions.least)
+        kept = np.isfinite(limits) & np.tile(is_open.any(axis=0), 2)
+        self._factors = np.vstack([restrictions.factors, -restrictions.factors])[kept]
+        self._limits = limits[kept]
+        self._applies = np.ascontiguousarray(np.tile(is_open, 2)[:, kept])
+        self._square, steps = self.form.paper_cost.ageing.coefficients or Coefficients()
         self._steps = np.array(steps, float)
         #: How many times longer a node takes than with a short formula for the cost.
         self._slowness = 1 + len(steps) // 32
         #: The relative error of a sum of shares: the split's own, and a rounding for each term.
         self._sum_error = abs(1 - math.fsum(shares)) + (len(shares) + 2) * 2.0**-52
-        #: Whether items that run out of nodes get more. Only a bound needs that.
-        self.thorough = True
 
     def choose(
-        self, group: Ints, prices: Floats, weight: float, slack: float
+        self, group: Ints, prices: Floats, weight: float, slack: float, for_bound: bool = True
     ) -> tuple[Bools, Floats, Floats]:
         count, nodes = self.groups.count[group], _NODES
         enough = slack / max(len(group), 1) / count
-        held, found = self._search(group, prices, weight, enough, nodes)
+        held, value, bound = self._search(group, prices, weight, enough, nodes)
         for _ in range(2):
-            nodes = max(nodes, min(nodes * _MORE, _NODES * _MORE**2 // self._slowness))
-            gap = np.subtract(
-                found[:, 0], found[:, 1], out=np.zeros(len(group)), where=found[:, 1] < np.inf
-            )
-            short = np.flatnonzero(gap > 2 * enough if self.thorough else gap == np.inf)
-            if not len(short) or count[short] @ gap[short] <= slack:
+            gap = np.subtract(value, bound, out=np.zeros(len(group)), where=bound < np.inf)
+            unsolved = np.flatnonzero(gap > 2 * enough if for_bound else gap == np.inf)
+            if not len(unsolved) or count[unsolved] @ gap[unsolved] <= slack:
                 break
-            again = short[np.argsort(-(count * gap)[short])[: int(_FURTHER_NODES / nodes)]]
-            held[again], found[again] = self._search(
-                group[again], prices, weight, enough[again], nodes
-            )
-        return held, found[:, 0], found[:, 1]
+            nodes = max(nodes, min(nodes * _MORE, _NODES * _MORE**2 // self._slowness))
+            widest_first = unsolved[np.argsort(-(count * gap)[unsolved])]
+            again = widest_first[: int(_FURTHER_NODES / nodes)]
+            found = self._search(group[again], prices, weight, enough[again], nodes)
+            held[again], value[again], bound[again] = found
+        return held, value, bound
 
-    def alternatives(self, prices: Floats, best: Priced, most: int) -> tuple[Choices, float]:
-        random, group = np.random.default_rng(0), self.tempted(prices, discount=0.97)
-        group = group[np.argsort(-self.groups.bulk[group], kind="stable")[: 4 * most]]
-        found, slack = [], 1e-9 * float(np.abs(best.value[group]).sum())
-        for shake in _SHAKES * 3:
+    def choose_quickly(self, group: Ints, prices: Floats, slack: float) -> Bools:
+        """Good sets, where no bound is wanted. Only groups that found none get more nodes."""
+        return self.choose(group, prices, 1.0, slack, for_bound=False)[0]
+
+    def alternatives(self, prices: Floats, best: BestChoices, most: int) -> tuple[Choices, float]:
+        """The best sets at shaken prices. Nothing is known of the sets that those do not find.
+
+        Large items are what leaves a gap, so they are asked first and their sets are favoured.
+        """
+        bulk, group = self.groups.bulk, self.might_cache(prices, discount=0.97)
+        group = group[np.argsort(-bulk[group], kind="stable")[: 4 * most]]
+        enough = np.full(len(group), 1e-9 * np.abs(best.value[group]).sum() / max(len(group), 1))
+        random, groups, sets = np.random.default_rng(0), [], []
+        for shake in _SHAKES:
             shaken = prices * random.lognormal(0, shake, len(prices))
-            found.append(self._search(group, shaken, 1.0, slack / len(group), _NODES))
-        pool = Choices(np.tile(group, len(found)), np.vstack([held for held, _ in found]))
-        pool = pool.take(np.concatenate([values[:, 0] for _, values in found]) < np.inf)
-        reduced = self.each_use(pool) @ np.append(prices, 1.0) - best.value[pool.group]
-        other = np.flatnonzero(reduced > 1e-12 * np.abs(best.value[pool.group]))
-        other = other[np.unique(reduced[other], return_index=True)[1]]
-        # Large items are what leaves a gap, so their sets count by the unit of size.
-        rank = reduced[other] / np.sqrt(self.groups.bulk[pool.group[other]] + 1e-300)
-        return pool.take(other[np.argsort(rank)[:most]]), 0.0
+            held, value, _ = self._search(group, shaken, 1.0, enough, _NODES)
+            groups.append(group[value < np.inf])
+            sets.append(held[value < np.inf])
+        found = Choices(np.concatenate(groups), np.vstack(sets))
+        extra = self.each_use(found).priced(prices) - best.value[found.group]
+        other = np.flatnonzero(extra > 1e-12 * np.abs(best.value[found.group]))
+        other = other[np.unique(extra[other], return_index=True)[1]]  # a set may be found twice
+        rank = extra[other] / np.sqrt(bulk[found.group[other]] + 1e-300)
+        return found.take(other[np.argsort(rank)[:most]]), 0.0
 
     def _search(
-        self, group: Ints, prices: Floats, weight: float, enough: Floats | float, nodes: int
-    ) -> tuple[Bools, Floats]:
-        width = len(self.shares)
-        held, found = np.zeros((len(group), width), bool), np.empty((len(group), 2))
-        cells = np.clip(held.size // 8, _FEWEST_CELLS, _MOST_CELLS) * _NODES // nodes
-        step = max(cells // width // self._slowness, 1)
-        blocks = [slice(first, first + step) for first in range(0, len(group), step)]
-        enough = np.broadcast_to(enough, len(group))
-        work = partial(self._block, group, prices, weight, enough, nodes, held, found)
-        list((_pool(_cores(), os.getpid()).map if len(blocks) > 1 else map)(work, blocks))
-        return held, found
-
-    def _block(
-        self, groups: Ints, prices: Floats, weight: float, enough: Floats, nodes: int,
-        held: Bools, found: Floats, at: slice,
-    ) -> None:  # fmt: skip
+        self, group: Ints, prices: Floats, weight: float, enough: Floats, nodes: int
+    ) -> tuple[Bools, Floats, Floats]:
+        """One search for each group. It ends within ``enough`` of its bound, or after ``nodes``."""
         from freshopt.methods.fast.prices import kernel
 
-        self.check_time()
-        form, group = self.form, groups[at]
-        cost, least = self.priced_cost(group, prices, weight), form.least_miss[group]
+        width, own_shares = len(self.shares), self.form.item_shares
+        held = np.zeros((len(group), width), bool)
+        value, bound = np.empty(len(group)), np.empty(len(group))
+
+        def search_block(at: slice) -> None:
+            self.check_time()
+            block = group[at]
+            numbers = self._numbers(block, prices, weight) | {"enough": enough[at]}
+            items = np.empty((len(block), len(numbers)))
+            for column, name in enumerate(kernel.Item._fields):
+                items[:, column] = numbers[name]
+            kernel.solve(
+                items,
+                self._steps,
+                self.shares[None].copy() if own_shares is None else own_shares[block],
+                np.ascontiguousarray(self.rows.copy_prices(prices, weight, block)),
+                self.restrictions.class_of[block],
+                self._state,
+                self._applies,
+                self._factors,
+                self._limits,
+                nodes,
+                held[at],
+                value[at],
+                bound[at],
+            )
+
+        cells = np.clip(held.size // 8, _FEWEST_CELLS, _MOST_CELLS) * _NODES // nodes
+        step = max(cells // width // self._slowness, 1)
+        blocks = [slice(start, start + step) for start in range(0, len(group), step)]
+        if len(blocks) == 1:
+            search_block(blocks[0])
+        else:
+            list(_pool(_cores(), os.getpid()).map(search_block, blocks))
+        return held, value, bound
+
+    def _numbers(self, block: Ints, prices: Floats, weight: float) -> dict[str, Floats | float]:
+        """The fields of ``kernel.Item`` that state some groups' costs and ranges."""
+        cost, least = self.form.paper_cost[block], self.form.least_miss[block]
         # A group that may have no hit has its caches barred instead, as shares add up inexactly.
-        least = np.maximum(least * (least < 1), 1e-300 * form.paper_cost[group].must_miss)
+        least = np.maximum(np.where(least < 1, least, 0.0), 1e-300 * self._must_miss[block])
         # Only over thousands of caches can the sums be further off than a limit's tolerance.
         wider = 1 + max(self._sum_error - LIMIT_TOLERANCE, 0.0)
-        ends = least / wider, np.minimum(form.most_miss[group] * wider, 1.0)
-        columns = cost.a, cost.b, cost.churn, *ends, self._square, self._sum_error, enough[at]
-        items = np.empty((len(group), len(columns)))
-        for index, column in enumerate(columns):
-            items[:, index] = column
-        shares = self.shares[None].copy() if form.item_shares is None else form.item_shares[group]
-        paid = np.ascontiguousarray(self.terms.copy_prices(prices, weight, group))
-        classes = self.restrictions.label[group], self._decided, self._applies, self._ranges
-        kernel.solve(items, self._steps, shares, paid, *classes, nodes, held[at], found[at])
+        return {
+            "a": weight * cost.a,
+            "b": weight * cost.b + self.rows.fetch_prices(prices, block),
+            "churn": cost.churn,
+            "square": self._square,
+            "least": least / wider,
+            "most": np.minimum(self.form.most_miss[block] * wider, 1.0),
+            "sum_error": self._sum_error,
+        }
+
+
+def _propagated(restrictions: Restrictions) -> tuple[Ints, Bools]:
+    """The copies that the ranges decide, which spares the search those ranges and caches.
+
+    Returns, by class and cache, 1 for a copy that must be held, −1 for one that must not, and else
+    0. Then, by class and range, whether the undecided copies could still break the range.
+    """
+    state, is_open = -restrictions.barred.astype(np.int8), restrictions.applies.copy()
+    for deciding in (True, True, False):  # a decided copy can decide a second range, and so on
+        for number, factors in enumerate(restrictions.factors):
+            classes = np.flatnonzero(restrictions.applies[:, number])
+            free, sure = state[classes] == 0, (state[classes] > 0) @ factors
+            # How far the sum may rise from its lowest possible value, and fall from its highest.
+            may_rise = restrictions.most[number] - (sure + free @ factors.clip(max=0))
+            may_fall = (sure + free @ factors.clip(min=0)) - restrictions.least[number]
+            spread = free @ np.abs(factors)
+            is_open[classes, number] = (may_rise < spread) | (may_fall < spread)
+            if deciding:
+                stays_low = np.abs(factors) > may_rise[:, None] + 1e-9
+                stays_high = np.abs(factors) > may_fall[:, None] + 1e-9
+                decided = np.sign(factors) * np.where(stays_low, -1, stays_high)
+                state[classes] = np.where(free, decided, state[classes])
+    return state, is_open
 
 
 def _cores() -> int | None:
@@ -137,5 +198,5 @@ def _cores() -> int | None:
 
 @cache
 def _pool(cores: int | None, process: int) -> ThreadPoolExecutor:
-    """A forked process needs threads of its own."""
+    """There is one for each ``process``, as a forked child has none of its parent's threads."""
     return ThreadPoolExecutor(cores)

@@ -5,8 +5,9 @@ import pytest
 from support import brute_force, random_variant
 
 import freshopt as fo
+from freshopt.methods.fast import prices as method
 from freshopt.methods.fast.presolve import Groups
-from freshopt.methods.fast.prices import method, searching
+from freshopt.methods.fast.prices import searching
 from freshopt.methods.fast.prices.listing import Listing
 from freshopt.methods.fast.prices.searching import Searching
 
@@ -20,7 +21,6 @@ def priced_both_ways(seed):
     prices = rng.choice([0, 0.1, 0.1, *rng.uniform(0, 0.3, 5)], len(groups.room))
     listing, search = Listing(groups, shares), Searching(groups, shares)
     listing.restrictions = search.restrictions
-    listing._allowed = search.restrictions.table(listing.sets)
     weight = float(seed % 7 > 0)
     return search, listing.best(prices, weight), search.best(prices, weight), prices, weight
 
@@ -34,7 +34,7 @@ def test_the_search_equals_listing_up_to_twelve_caches(first):
         choices = searched.choices.take(searched.value[searched.choices.group] < np.inf)
         assert pricing.restrictions.allow(*choices).all()
         if weight:
-            paid = pricing.each_use(choices) @ np.append(prices, 1.0)
+            paid = pricing.each_use(choices).priced(prices)
             assert paid == pytest.approx(listed.value[choices.group], rel=1e-11, abs=1e-12), seed
 
 

@@ -1,0 +1,203 @@
+"""The core problem: the few choices that the prices leave in doubt, as an integer program.
+
+An *option* is one set of caches for one group. Its *reduced cost* is how much more an item pays for
+it than for its best set, at the prices. Every policy costs at least the Lagrangian bound plus the
+reduced costs of its options. So an option whose reduced cost is more than the gap is in no better
+policy than the one in hand. This is reduced-cost fixing, and it leaves most groups one option.
+
+The core problem, as Balas and Zemel call it for knapsacks, takes a given number of the options of
+least reduced cost. Every other group is *settled* in its set. Any policy outside the core costs at
+least the bound plus the least reduced cost that was left out. Once that is enough to close the gap,
+solving the core solves the whole problem.
+"""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from freshopt.core.validate import Floats
+from freshopt.methods.fast.presolve import ROUNDING
+from freshopt.methods.fast.prices.column_generation import Vertex
+from freshopt.methods.fast.prices.relaxation import Choices, Lagrangian
+from freshopt.solvers.milp.program import Outcome, Program, Request
+from freshopt.solvers.milp.solve import MilpSolve, run_solver
+
+#: The part of the time left in which the solver searches, before its claim is confirmed.
+_SEARCH_TIME = 0.7
+#: If an answer breaks a limit within the solver's tolerance, it is asked again with less room.
+_MARGINS = (0.0, 1e-6, 1e-4)
+
+
+class CoreProblem:
+    """About ``size`` options beside the best ones, around a vertex of the linear program.
+
+    Attributes:
+        options: in order of group. A group that has options is *in doubt*.
+        owner: for each option, which of the groups in doubt it is for, counting from 0.
+        first, count: for each group in doubt, its first option and its number of items.
+        use, reduced: for each option, what one item uses and costs, and its reduced cost.
+        settled, settled_use: the sets of all the other groups, and what they use and cost in all.
+        bound: the Lagrangian bound at ``prices``.
+        error: how far rounding may have moved a reduced cost.
+        outside: no policy that is not made of these options costs less than this.
+    """
+
+    def __init__(self, relaxation: Lagrangian, vertex: Vertex, size: int) -> None:
+        self.relaxation, self.search, self.groups = relaxation, relaxation.search, relaxation.groups
+        self.prices, pricing, groups = relaxation.prices, relaxation.pricing, relaxation.groups
+        best = relaxation.price(self.prices)
+        best_held = best.choices.matrix(len(groups))
+        alternatives, left_out = pricing.alternatives(self.prices, best, size)
+
+        # A group is also in doubt if the vertex gives it a set too dear to be an alternative.
+        astray = (best_held != vertex.main.held).any(axis=1)
+        strays = vertex.main.take(astray)
+        extra = pricing.each_use(strays).priced(self.prices) - best.value[strays.group]
+        dear = strays.group[extra > (left_out or math.inf)]
+        in_doubt = np.zeros(len(groups), bool)
+        # Group 0 is added so that the program is never empty.
+        in_doubt[np.concatenate([[0], alternatives.group, vertex.divided.group, dear])] = True
+
+        their_best = Choices(np.flatnonzero(in_doubt), best_held[in_doubt])
+        parts = vertex.main.take(in_doubt), their_best, alternatives, vertex.divided
+        self.options = options = _distinct(parts)
+        _, self.first, self.owner = np.unique(options.group, return_index=True, return_inverse=True)
+        self.count = groups.count[in_doubt]
+        self.use = pricing.each_use(options)
+        self.reduced = self.use.priced(self.prices) - best.value[options.group]
+
+        self.settled = vertex.main.take(~in_doubt)
+        all_of_them = np.array([0, len(self.settled.group)])
+        self.settled_use = pricing.use(self.settled, groups.count[~in_doubt], all_of_them).take(0)
+
+        self.bound = groups.bound(float((groups.count * best.bound).sum()), self.prices)
+        # Reduced costs are differences of totals this large.
+        self.error = 1e-11 * (abs(self.bound) + float(self.prices @ groups.stated))
+        self.outside = self.bound
+        if not astray[~in_doubt].any():  # or else some group's best set is itself left out
+            self.outside += max(left_out - self.error, 0.0)
+
+    @property
+    def goal(self) -> float:
+        """The bound that proves the gap."""
+        if self.search.policy is None:
+            return math.inf
+        return self.search.cost - max(0.99 * self.search.target_gap, 5e-14) * abs(self.search.cost)
+
+    @property
+    def suffices(self) -> bool:
+        """Whether no option that is left out could keep the gap open."""
+        return self.outside >= self.goal
+
+    def offer(self, amounts: Floats) -> bool:
+        """Offer the policy in which so many items take each option."""
+        settled, is_taken = self.settled, amounts > 0.5
+        taken = self.options.take(is_taken)
+        at = np.searchsorted(settled.group, taken.group)
+        group = np.insert(settled.group, at, taken.group)
+        held = np.insert(settled.held, at, taken.held, axis=0)
+        counts = np.insert(self.groups.count[settled.group], at, amounts[is_taken].round())
+        return self.relaxation.offer(Choices(group, held), counts.astype(int))
+
+
+def _distinct(parts: Sequence[Choices]) -> Choices:
+    """The choices in any of some parts, each once, in order of group."""
+    choices = Choices(np.concatenate([p.group for p in parts]), np.vstack([p.held for p in parts]))
+    keys = np.column_stack([choices.group, np.packbits(choices.held, axis=1)])
+    return choices.take(np.unique(keys, axis=0, return_index=True)[1])
+
+
+class MoveProgram:
+    """A core problem for the solver: how many items *move* from their best option to each other.
+
+    The rows are then knapsack rows, for which solvers find cuts that they miss where every option
+    is a variable.
+    """
+
+    def __init__(self, core: CoreProblem) -> None:
+        self.core, self.search = core, core.search
+        groups, settled = core.groups, core.settled_use
+        #: The best option of each group in doubt; and the other options, with their groups.
+        self.best = np.lexsort((core.reduced, core.owner))[core.first]
+        self.moves = np.delete(np.arange(len(core.owner)), self.best)
+        self.owner = core.owner[self.moves]
+
+        best = core.use.take(self.best)
+        before, after = best.take(self.owner), core.use.take(self.moves)
+        room = groups.room - (settled.rows + core.count @ best.rows)
+        # How far rounding may have moved the room and the cost before any move.
+        room_error = ROUNDING * (np.abs(settled.rows) + core.count @ np.abs(best.rows))
+        self.cost_error = ROUNDING * float(abs(settled.cost) + core.count @ np.abs(best.cost))
+
+        # Below the rows comes one for each group, which has only so many items to move.
+        size, doubtful = len(self.moves), len(core.count)
+        in_group = sparse.csr_array(
+            (np.ones(size), (self.owner, np.arange(size))), (doubtful, size)
+        )
+        self.program = Program(
+            cost=after.cost - before.cost,
+            matrix=sparse.vstack([sparse.csr_array((after.rows - before.rows).T), in_group]),
+            row_lower=np.full(len(room) + doubtful, -np.inf),
+            row_upper=np.append(room, core.count),
+            lower=np.zeros(size),
+            upper=core.count[self.owner],
+            integer=np.ones(size, bool),
+            constant=groups.other_cost + float(settled.cost + core.count @ best.cost),
+            slack=np.append(room_error + ROUNDING * groups.stated, np.zeros(doubtful)),
+        )
+        self._run: MilpSolve | None = None
+
+    def improve(self, seconds: float) -> None:
+        """Look for a better policy, and believe nothing else that the solver says."""
+        search, program = self.search, self.program
+        request = self._request(min(seconds, search.remaining), 0.25)
+
+        def accepted(outcome: Outcome) -> bool:
+            return outcome.values is None or self._offer(program.rounded(outcome.values))
+
+        def should_stop(outcome: Outcome) -> bool:
+            return accepted(outcome) and search.finished
+
+        largest_use = np.abs(self.core.use.rows).max(axis=0)
+        for margin in _MARGINS:
+            upper = program.row_upper.copy()
+            upper[: len(largest_use)] -= margin * largest_use
+            if accepted(run_solver(replace(program, row_upper=upper), request, watch=should_stop)):
+                return
+
+    def solve(self) -> None:
+        """Let the solver find its best policy, and keep some time for :meth:`prove`."""
+        search, request = self.search, self._request(_SEARCH_TIME * self.search.remaining, 0.5)
+        self._run = MilpSolve(
+            self.program, request, self._offer, cutoff=search.cost, watch=lambda _: search.finished
+        )
+        self._run.search()
+        self._run.request = replace(request, deadline=search.deadline)
+
+    def prove(self) -> None:
+        """After :meth:`solve`, take the solver's bound as far as it can be confirmed."""
+        search, run, core = self.search, self._run, self.core
+        assert run is not None
+        run.confirm(search.cost)
+        bound = min(min(run.bound, run.best.cutoff) - self.cost_error, core.outside)
+        # A bound that is better only by rounding is not worth the loss of a replayable proof.
+        if search.gap > search.target_gap and bound > search.bound + core.error:
+            search.prove(bound, "solver")
+
+    def _offer(self, moved: Floats) -> bool:
+        """Offer the policy in which so many items make each move."""
+        amounts = np.zeros(len(self.core.owner))
+        amounts[self.moves] = moved
+        amounts[self.best] = self.core.count - np.bincount(self.owner, moved, len(self.best))
+        return bool(amounts.min() >= 0) and self.core.offer(amounts)
+
+    def _request(self, seconds: float, part_of_gap: float) -> Request:
+        search = self.search
+        unit = self.core.relaxation.unit if search.policy is None else abs(search.cost)
+        enough = search.bound + search.target_gap * abs(search.bound)
+        gap = part_of_gap * search.target_gap
+        return Request(unit or 1.0, time.monotonic() + seconds, gap, good_enough=enough)
