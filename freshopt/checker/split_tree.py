@@ -452,10 +452,8 @@ class _PricedLeaves:
         self.at_once = max(PIECE // cells, 1)
 
         self.costs = costs[self.items]
-        self.least_miss, self.most_miss = (
-            stated.least_miss[self.items],
-            stated.most_miss[self.items],
-        )
+        self.least_miss = stated.least_miss[self.items]
+        self.most_miss = stated.most_miss[self.items]
         charges = sum(rate * (self.holding @ self._by_cache(term)) for rate, term in stated.charges)
         self.charges = down(charges, shape.width + len(stated.charges) + 8)
         self._read_rows(stated, included)
@@ -536,9 +534,8 @@ class _PricedLeaves:
         offset = np.where(base, -(shares @ self.holding.T), shares @ self.lacking.T)
 
         level = np.where(allowed, down(np.tensordot(prices, self.stored, 1), steps), np.inf)
-        room_worth = np.repeat(
-            (prices @ raised(self.room, steps))[:, None], shares.shape[1], axis=1
-        )
+        room_worth = np.zeros(shares.shape[:2])  # by box and corner
+        room_worth += (prices @ raised(self.room, steps))[:, None]
         products = []
         if self.fetched.any():
             miss = offset + base - 2 * boxes.error * (np.abs(offset) + base)
@@ -549,9 +546,8 @@ class _PricedLeaves:
         growth = np.where(is_pivot[:, None], pivot, shares) - boxes.low[:, None]
         for place, sizes, capacities in self.growth_rows:
             price = prices[:, place, None]
-            products.append(
-                _Product(lowered(growth, 32) @ self.holding.T, (price * sizes)[:, None])
-            )
+            growth_of_set = lowered(growth, 32) @ self.holding.T
+            products.append(_Product(growth_of_set, (price * sizes)[:, None]))
             room_worth += (raised(growth, 32) * (price * capacities)[:, None]).sum(axis=2)
 
         if with_costs:

@@ -442,12 +442,8 @@ def _held_before(plan: Policy, names: _Names, cache_count: int) -> Bools:
     edges[row[known], np.minimum(stop[known], width)] -= 1
     held = np.cumsum(edges, axis=1, dtype=np.int8) > 0
     if by_name:
-        return np.column_stack(
-            [
-                held[:, theirs[name]] if name in theirs else np.zeros(len(held), bool)
-                for name in ours
-            ]
-        )
+        nowhere = np.zeros(names.count, bool)
+        return np.column_stack([held[:, theirs[x]] if x in theirs else nowhere for x in ours])
     return held[:, :width]
 
 
