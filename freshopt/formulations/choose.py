@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from freshopt.core.errors import InputError
+from freshopt.core.paper_cost import PaperCost
+from freshopt.core.parts import Row
 from freshopt.core.problem import Problem
 from freshopt.core.validate import Bools
 from freshopt.formulations import presolve
 from freshopt.formulations.presolve import Presolved
-from freshopt.formulations.structure import counts_suffice
 
 if TYPE_CHECKING:
     from freshopt.formulations.base import Formulation
@@ -24,13 +26,13 @@ _MOST_LISTED, _MOST_WEIGHTS = 10, 1_000_000
 def whole(problem: Problem) -> "Formulation":
     """The model with every item and every placement, for a user to add to."""
     presolved = presolve.whole(problem, _width(problem))
-    return _build(presolved, _lists_sets(presolved), math.inf)
+    return _build(presolved, _by_sets(presolved), math.inf)
 
 
 def keeping(problem: Problem, named: Bools, extra: int) -> "Formulation":
     """The model with every placement of the items that matter or are named, likewise."""
     presolved = presolve.keeping(problem, _width(problem), named, extra)
-    return _build(presolved, _lists_sets(presolved), math.inf)
+    return _build(presolved, _by_sets(presolved), math.inf)
 
 
 def reduced(problem: Problem, extra: int = 0) -> Callable[[float], "Formulation"]:
@@ -46,21 +48,55 @@ def reduced(problem: Problem, extra: int = 0) -> Callable[[float], "Formulation"
 
         return partial(EqualSplit, presolved)
     presolved = presolve.reduce(problem, _width(problem), merge=True, extra=extra)
-    by_sets = _lists_sets(presolved)
-    if rows and not (by_sets or problem.kind == "free"):  # identical items may have to differ
+    by_sets = _by_sets(presolved)
+    # A row may make identical items take different sets, which only the model by sets can count.
+    if rows and not by_sets and problem.kind != "free":
         presolved = presolve.reduce(problem, _width(problem), merge=False, extra=extra)
     return partial(_build, presolved, by_sets)
 
 
+def counts_suffice(problem: Problem) -> bool:
+    """Whether only the number of an item's copies matters, under an equal split.
+
+    That holds with one row for each cache too, if it weighs all items alike.
+    """
+    form = problem.form
+    by_cache = [row for row in form.rows if row.counts == "each cache"]
+    return (
+        problem.kind == "equal"
+        and _has_lines(problem)
+        and all(getattr(part, "caches", None) is None for part in form.parts)
+        and len(by_cache) <= 1
+        and all(_weighs_alike(row, len(form)) for row in by_cache)
+    )
+
+
 def lists_sets(problem: Problem, items: int) -> bool:
     """Whether a model of so many items lists every set of caches, and so is exact."""
-    count = problem.caches.count or 0
-    known = problem.kind in ("equal", "given")
-    return known and count <= _MOST_LISTED and items << count <= _MOST_WEIGHTS
+    if problem.kind not in ("equal", "given"):
+        return False
+    count = len(problem.caches.shares)
+    return not _has_lines(problem) or (count <= _MOST_LISTED and items << count <= _MOST_WEIGHTS)
 
 
-def _lists_sets(presolved: Presolved) -> bool:
-    return lists_sets(presolved.problem, len(presolved.item))
+def _has_lines(problem: Problem) -> bool:
+    """Whether lines can stand for the cost. Every model but the one by sets needs that."""
+    return isinstance(problem.form.cost, PaperCost)
+
+
+def _weighs_alike(row: Row, item_count: int) -> bool:
+    weight = row.weights(item_count)
+    return bool((weight == weight[0]).all() and weight[0] >= 0 and np.min(row.allowed) >= 0)
+
+
+def _by_sets(presolved: Presolved) -> bool:
+    """Whether to list the sets. A cost that leaves no choice is refused if they cannot be."""
+    problem, items = presolved.problem, len(presolved.item)
+    if not _has_lines(problem):
+        if not lists_sets(problem, items):
+            raise InputError("A model of this cost needs fixed shares. Give caches.split.")
+        presolve.check_size(max(items, 1) << len(problem.caches.shares))
+    return lists_sets(problem, items)
 
 
 def _width(problem: Problem) -> int:
@@ -73,6 +109,8 @@ def _build(presolved: Presolved, by_sets: bool, deadline: float) -> "Formulation
     from freshopt.formulations.given_split import ByLines, BySets
     from freshopt.formulations.hit_ratios import HitRatios
 
-    given = BySets if by_sets else ByLines
-    model = {"free": HitRatios, "few": FewCaches}.get(presolved.problem.kind, given)
-    return model(presolved, deadline)
+    if presolved.problem.kind == "free":
+        return HitRatios(presolved, deadline)
+    if presolved.problem.kind == "few":
+        return FewCaches(presolved, deadline)
+    return BySets(presolved, deadline) if by_sets else ByLines(presolved, deadline)

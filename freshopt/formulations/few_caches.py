@@ -19,10 +19,9 @@ from freshopt.core.cost import ratio
 from freshopt.core.paper_cost import PaperCost
 from freshopt.core.policy import Policy
 from freshopt.core.validate import Floats
-from freshopt.formulations.base import Formulation
+from freshopt.formulations.base import Formulation, assign, values
 from freshopt.formulations.outer_approximation import OuterApproximation
-from freshopt.formulations.structure import idle_copies_matter, tidied
-from freshopt.formulations.terms import assign, values
+from freshopt.formulations.presolve import idle_copies_matter, tidied
 
 #: A smaller share is a solver's rounding of 0.
 _NO_SHARE = 1e-13
@@ -32,33 +31,33 @@ class FewCaches(Formulation):
     """The split and the placement together."""
 
     def build(self) -> None:
-        m, own, caches = self.model, self.own, self.problem.caches
+        m, internal, caches = self.model, self.internal, self.problem.caches
         low, high = caches.share_bounds
         self.add_placement(caches.count or 0)
         m.share = pyo.Var(m.K, bounds=(0, high))
         m.used = pyo.Var(m.K, domain=pyo.Binary)
-        own.missed = pyo.Var(m.N, m.K, domain=pyo.NonNegativeReals)
+        internal.missed = pyo.Var(m.N, m.K, domain=pyo.NonNegativeReals)
         self.outer = OuterApproximation(self, caches.smallest_share)
         # A user's additions may tell caches or items apart, so their model keeps its symmetry.
         break_symmetry = self.presolved.reduced
         top = self._order_caches() if break_symmetry else [high] * len(m.K)
 
-        own.whole_split = pyo.Constraint(expr=sum(m.share.values()) == 1)
-        own.min_share, own.max_share = pyo.Constraint(m.K), pyo.Constraint(m.K)
+        internal.whole_split = pyo.Constraint(expr=sum(m.share.values()) == 1)
+        internal.min_share, internal.max_share = pyo.Constraint(m.K), pyo.Constraint(m.K)
         for k in m.K:
-            own.min_share[k] = m.share[k] >= low * m.used[k]
-            own.max_share[k] = m.share[k] <= high * m.used[k]
+            internal.min_share[k] = m.share[k] >= low * m.used[k]
+            internal.max_share[k] = m.share[k] <= high * m.used[k]
 
-        own.mccormick = pyo.ConstraintList()
-        own.miss_share, own.refreshed = pyo.Constraint(m.N), pyo.Constraint(m.N)
+        internal.mccormick = pyo.ConstraintList()
+        internal.miss_share, internal.refreshed = pyo.Constraint(m.N), pyo.Constraint(m.N)
         for n, must_miss in zip(self.each_item(), self.presolved.form.cost.must_miss, strict=True):
-            own.miss_share[n] = m.miss[n] == sum(own.missed[n, k] for k in m.K)
+            internal.miss_share[n] = m.miss[n] == sum(internal.missed[n, k] for k in m.K)
             for k in m.K:
-                own.mccormick.add(own.missed[n, k] <= m.share[k])
-                own.mccormick.add(own.missed[n, k] <= top[k] * (1 - m.x[n, k]))
-                own.mccormick.add(own.missed[n, k] >= m.share[k] - top[k] * m.x[n, k])
+                internal.mccormick.add(internal.missed[n, k] <= m.share[k])
+                internal.mccormick.add(internal.missed[n, k] <= top[k] * (1 - m.x[n, k]))
+                internal.mccormick.add(internal.missed[n, k] >= m.share[k] - top[k] * m.x[n, k])
             if must_miss:
-                own.refreshed[n] = m.copies[n] <= len(m.K) - 1
+                internal.refreshed[n] = m.copies[n] <= len(m.K) - 1
 
         if break_symmetry:
             self._empty_idle_caches()
@@ -70,33 +69,33 @@ class FewCaches(Formulation):
         Returns the most that each share can be: the j-th of some falling shares is at most 1/j.
         """
         m, classes = self.model, self.problem.form.cache_classes
-        self.own.falling_shares = pyo.ConstraintList()
+        self.internal.falling_shares = pyo.ConstraintList()
         top = []
         for k in m.K:
             alike = np.flatnonzero(classes[:k] == classes[k]).tolist()
             top.append(min(self.problem.caches.share_bounds[1], 1 / (len(alike) + 1)))
             if alike:
-                self.own.falling_shares.add(m.share[k] <= m.share[alike[-1]])
+                self.internal.falling_shares.add(m.share[k] <= m.share[alike[-1]])
         return top
 
     def _empty_idle_caches(self) -> None:
         """Break symmetry: a cache that is not used holds nothing, unless that could be of use."""
         m = self.model
-        self.own.held_if_used = pyo.Constraint(m.N, m.K)
+        self.internal.held_if_used = pyo.Constraint(m.N, m.K)
         if self.problem.caches.min_share and not idle_copies_matter(self.presolved.form):
             for n, k in itertools.product(self.each_item(), m.K):
-                self.own.held_if_used[n, k] = m.x[n, k] <= m.used[k]
+                self.internal.held_if_used[n, k] = m.x[n, k] <= m.used[k]
 
     def _order_items(self) -> None:
         """Break symmetry: where items differ only in a and b, those with more a/b miss more."""
         m, form = self.model, self.presolved.form
-        self.own.rising_misses = pyo.ConstraintList()
+        self.internal.rising_misses = pyo.ConstraintList()
         cost = form.cost
         if not form.parts and isinstance(cost, PaperCost) and cost.churn.ndim == 0:
             order = self.presolved.item[np.argsort(ratio(cost.a, cost.b))].tolist()
             for first, second in itertools.pairwise(order):
                 self.check_time()
-                self.own.rising_misses.add(m.miss[first] <= m.miss[second])
+                self.internal.rising_misses.add(m.miss[first] <= m.miss[second])
 
     def policy(self) -> Policy:
         split, presolved = self._split(), self.presolved
@@ -130,7 +129,7 @@ class FewCaches(Formulation):
         super().match(policy)
         split = self._widened(policy.split)
         assign(self.model.share, split)
-        assign(self.own.missed, split * (1 - values(self.model.x).reshape(-1, len(split))))
+        assign(self.internal.missed, split * (1 - values(self.model.x).reshape(-1, len(split))))
 
     def load(self, policy: Policy) -> None:
         assign(self.model.x, self._widened(policy.matrix()[self.presolved.item]).astype(int))

@@ -1,41 +1,53 @@
 """Problem (5): which caches hold each item, for a given split. It uses no closed form.
 
-    minimise    Σ_n f_n(miss[n])
+    minimise    Σ_n (the cost of item n in its set of caches)
     such that   miss[n] = 1 − Σ_k s[n,k]·x[n,k]
                 x[n,k] ∈ {0, 1}             cache k holds item n
 
-s[n,k] is the cache's share, of this item's requests where demand differs by cache. The convex f is
-made linear in one of two ways.
+s[n,k] is the cache's share, of this item's requests where demand differs by cache. The cost is not
+linear in x, and there are two ways to make it so. :class:`BySets` lists every set of caches, which
+is exact and takes any cost. :class:`ByLines` holds the paper's convex cost up by straight lines,
+and takes any number of caches.
 """
 
+import itertools
 import math
 import time
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
+from freshopt.core.cost import Sets
+from freshopt.core.form import Form
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.validate import Bools, Floats, Ints
-from freshopt.formulations.base import Formulation
-from freshopt.formulations.cache_sets import CacheSets, list_sets
+from freshopt.formulations.base import Formulation, assign, linear, values
 from freshopt.formulations.outer_approximation import OuterApproximation
-from freshopt.formulations.terms import assign, linear, values
+from freshopt.formulations.presolve import rewards_copies
 
 #: No weight is declared in less time, and Pyomo declares them all in one step.
 _SECONDS_A_WEIGHT = 1e-6
 
 
 class _GivenSplit(Formulation):
-    def add_caches(self) -> Floats:
-        """Add the placement and ``share``. Returns s."""
+    """What both models have: the placement, and the shares."""
+
+    def add_caches(self) -> None:
+        """Add ``x`` and ``share``. The attribute ``shares`` is then s."""
         m, self.split = self.model, self.problem.caches.shares
         self.add_placement(len(self.split))
         m.share = pyo.Param(m.K, initialize=dict(enumerate(self.split.tolist())))
-        own = self.presolved.form.item_shares
-        return np.broadcast_to(self.split if own is None else own, (len(m.N), len(m.K)))
+        by_item = self.presolved.form.item_shares
+        shares = self.split if by_item is None else by_item
+        self.shares = np.broadcast_to(shares, (len(m.N), len(m.K)))
+
+    def held(self) -> Bools:
+        """The values of ``x``, by the model's items and the caches."""
+        return values(self.model.x).reshape(self.shares.shape) > 0.5
 
     def policy_of(self, sets: Bools, row: Ints) -> Policy:
         """The policy that puts item n in ``sets[row[n]]``, with the items' own shares, if any."""
@@ -46,133 +58,215 @@ class _GivenSplit(Formulation):
         super().load(policy)
 
 
-class ByLines(_GivenSplit):
-    """For many caches: by outer approximation."""
-
-    def build(self) -> None:
-        m, own = self.model, self.own
-        self.shares = shares = self.add_caches()
-        self.cut: set[tuple[int, bytes]] = set()
-        equal = bool((shares == self.split[0]).all())
-        smallest = shares.min(axis=1, where=shares > 0, initial=1.0)
-        self.outer = OuterApproximation(self, smallest, steps=len(m.K) * equal)
-        own.miss_share = pyo.Constraint(m.N)
-        for n, s in zip(self.each_item(), shares, strict=True):
-            hit = linear((share, m.x[n, k]) for k, share in enumerate(s.tolist()))
-            own.miss_share[n] = m.miss[n] + hit == 1
-
-    def refine(self, tolerance: float, deadline: float = math.inf) -> bool:
-        """Below the lines' least miss share, state the age term of a placement by its caches.
-
-            age[n] ≥ g(miss(S))·(1 − Σ_(k∈S) (1 − x[n,k]))
-
-        It holds because g falls: a placement that has all of S misses no more than S does.
-        """
-        m, outer = self.model, self.outer
-        assert outer is not None
-        added, shares = outer.refine(tolerance, deadline), self.shares[outer.ages]
-        held = values(m.x).reshape(self.shares.shape)[outer.ages] > 0.5
-        miss = np.minimum((shares * ~held).sum(axis=1), 1.0)
-        ages = outer.curve(miss) / outer.unit
-        short = (ages - values(self.own.scaled_age)) * outer.unit * outer.count * len(miss)
-        for i in np.flatnonzero((miss < outer.floor) & (short > tolerance) & (ages > 0)).tolist():
-            if time.monotonic() > deadline:
-                break
-            n, caches = int(outer.item[i]), np.flatnonzero(held[i] & (shares[i] > 0))
-            if (n, caches.tobytes()) not in self.cut:
-                self.cut.add((n, caches.tobytes()))
-                terms = [(-1.0, m.x[n, k]) for k in caches.tolist()]
-                if ages[i] < np.inf:
-                    terms.append((1 / float(ages[i]), self.own.scaled_age[n]))
-                self.own.under_age.add((1 - len(caches), linear(terms), None))
-                added = True
-        return added
-
-    def policy(self) -> Policy:
-        sets = values(self.model.x).reshape(-1, len(self.split)) > 0.5
-        return self.policy_of(sets, self.presolved.place)
-
-
 class BySets(_GivenSplit):
-    """For few caches: exactly, with a weight w[n,S] for each set S of caches.
+    """Exactly, with a weight w[n,S] for each item and each set S of caches that it may take.
 
-        minimise    Σ_n Σ_S f_n(miss(S))·w[n,S]
+        minimise    Σ_n Σ_S cost(n, S)·w[n,S]
         such that   Σ_S w[n,S] = 1
                     Σ_(S∋k) w[n,S] = x[n,k]
-                    miss[n] = Σ_S miss(S)·w[n,S]
+                    miss[n] = Σ_S miss(n, S)·w[n,S]
 
     Whole x leave one set with all the weight. This is the convex hull of an item's choices, so no
     linear model of one item is tighter. For merged items, w and x count how many take a set or a
-    cache. Bit k of the number S says that cache k is in it.
+    cache. A set's *number* has bit k on if cache k is in it.
     """
 
     counts_merged = True
 
     def build(self) -> None:
-        self.shares = self.add_caches()
+        self.add_caches()
         self.model.miss = pyo.Expression(self.model.N)
-        self._add_weights(list_sets(self.presolved.form, self.shares, self.presolved.reduced))
+        self.listed = _list_sets(self.presolved.form, self.shares, self.presolved.reduced)
+        self._fetched = self.model.miss
+        if self.listed.fetched is not self.listed.miss:
+            self._fetched = self.internal.fetched = pyo.Expression(self.model.N)
+        self._add_weights()
 
-    def restate(self, problem: Problem) -> None:
-        """The sets that a restriction bars have no weights, so list them again if one has gone."""
-        before, own = self.problem, self.own
-        super().restate(problem)
-        if problem is before:
-            return
-        listed = list_sets(problem.form.take(self.presolved.item), self.shares, reduced=False)
-        if all(map(np.array_equal, listed, self.sets)):
-            return
-        for component in (own.w, own.one_set, own.holds):
-            own.del_component(component)
-        with PauseGC():
-            self._add_weights(listed)
-            own.cost.set_value(self.total_cost())
-        self.record.adopt(own.w, own.one_set, own.holds, own.cost, self.model.miss)
-
-    def _add_weights(self, listed: CacheSets) -> None:
-        m, own, presolved, self.sets = self.model, self.own, self.presolved, listed
+    def _add_weights(self) -> None:
+        m, internal, presolved, listed = self.model, self.internal, self.presolved, self.listed
         self.check_time(_SECONDS_A_WEIGHT * len(listed.number))
-        pairs = zip(presolved.item[listed.place].tolist(), listed.number.tolist(), strict=True)
-        own.w = pyo.Var(list(pairs), domain=pyo.NonNegativeReals, initialize=0)
-        own.one_set, own.holds = pyo.Constraint(m.N), pyo.Constraint(m.N, m.K)
-        weights, caches = list(own.w.values()), range(len(m.K))
-        numbers, misses = listed.number.tolist(), listed.miss.tolist()
-        for n, count, at in zip(
-            self.each_item(), presolved.count.tolist(), listed.spans(), strict=True
-        ):
-            w = list(zip(numbers[at], misses[at], weights[at], strict=True))
-            own.one_set[n] = linear((1, weight) for _, _, weight in w) == count
+        numbers, caches = listed.number.tolist(), range(len(m.K))
+        pairs = zip(presolved.item[listed.place].tolist(), numbers, strict=True)
+        internal.w = pyo.Var(list(pairs), domain=pyo.NonNegativeReals, initialize=0)
+        internal.one_set, internal.holds = pyo.Constraint(m.N), pyo.Constraint(m.N, m.K)
+        every_weight, counts = list(internal.w.values()), presolved.count.tolist()
+        means = [(m.miss, listed.miss.tolist())]
+        if self._fetched is not m.miss:
+            means.append((self._fetched, listed.fetched.tolist()))
+
+        for n, count, span in zip(self.each_item(), counts, listed.spans(), strict=True):
+            weights = every_weight[span]
+            internal.one_set[n] = linear((1, weight) for weight in weights) == count
+            numbered = list(zip(numbers[span], weights, strict=True))
             for k in caches:
-                with_k = [(1, weight) for number, _, weight in w if number >> k & 1]
-                own.holds[n, k] = linear([(-1, m.x[n, k]), *with_k]) == 0
-            m.miss[n] = linear((miss / count, weight) for _, miss, weight in w)
+                with_k = [(1, weight) for number, weight in numbered if number >> k & 1]
+                internal.holds[n, k] = linear([(-1, m.x[n, k]), *with_k]) == 0
+            for mean, by_set in means:
+                shares = [share / count for share in by_set[span]]
+                mean[n] = linear(zip(shares, weights, strict=True))
             if count > 1:
-                self._count_merged(n, count, weights[at])
+                for k in caches:
+                    m.x[n, k].domain, m.x[n, k].bounds = pyo.Integers, (0, count)
+                for weight in weights:
+                    weight.domain = pyo.NonNegativeIntegers
         for pair in np.flatnonzero(listed.barred).tolist():
-            weights[pair].setub(0)
-
-    def _count_merged(self, n: int, count: int, weights: list[Any]) -> None:
-        for k in self.model.K:
-            self.model.x[n, k].domain, self.model.x[n, k].bounds = pyo.Integers, (0, count)
-        for weight in weights:
-            weight.domain = pyo.NonNegativeIntegers
-
-    def implied_integers(self) -> list[Any]:
-        return list(self.own.w.values())
+            every_weight[pair].setub(0)
 
     def item_costs(self) -> Any:
-        return linear(zip(self.sets.cost.tolist(), self.own.w.values(), strict=True))
+        return linear(zip(self.listed.cost.tolist(), self.internal.w.values(), strict=True))
+
+    def fetched(self, n: int) -> Any:
+        return self._fetched[n]
+
+    def implied_integers(self) -> list[Any]:
+        return list(self.internal.w.values())
 
     def policy(self) -> Policy:
         presolved = self.presolved
         chosen = presolved.place.copy()
         if presolved.reduced:
-            taken = values(self.own.w).round().astype(int)
-            chosen[presolved.members] = np.repeat(self.sets.number, taken)
+            taken = values(self.internal.w).round().astype(int)
+            chosen[presolved.members] = np.repeat(self.listed.number, taken)
         else:
-            chosen[presolved.item] = self.sets.numbers_of(values(self.model.x) > 0.5)
-        return self.policy_of(self.sets.every, chosen)
+            chosen[presolved.item] = _numbers_of(self.held())
+        return self.policy_of(_every_set(len(self.split)), chosen)
 
     def match(self, policy: Policy) -> None:
-        chosen = self.sets.numbers_of(policy.matrix()[self.presolved.item])
-        assign(self.own.w, (self.sets.number == chosen[self.sets.place]).astype(int))
+        chosen = _numbers_of(policy.matrix()[self.presolved.item])
+        assign(self.internal.w, (self.listed.number == chosen[self.listed.place]).astype(int))
+
+    def restate(self, problem: Problem) -> list[Any]:
+        """The sets that a restriction bars have no weights, so list them again if one has gone."""
+        if problem is self.problem:
+            return []
+        internal, self.problem = self.internal, problem
+        listed = _list_sets(problem.form.take(self.presolved.item), self.shares, reduced=False)
+        if all(map(np.array_equal, listed, self.listed)):
+            return []
+        self.listed = listed
+        names = "w", "one_set", "holds"
+        for name in names:
+            internal.del_component(name)
+        with PauseGC():
+            self._add_weights()
+            internal.cost.set_value(self.total_cost())
+        return [*map(internal.component, names), internal.cost, self.model.miss, self._fetched]
+
+
+class _ListedSets(NamedTuple):
+    """Pairs of an item and a set that it may take, in order of the items.
+
+    Attributes:
+        place: the item's place among the model's.
+        fetched: the very array ``miss``, if only misses fetch.
+        barred: true for the one pair of an item that may take no set, to keep its rows whole.
+    """
+
+    place: Ints
+    number: Ints
+    miss: Floats
+    fetched: Floats
+    cost: Floats
+    barred: Bools
+
+    def spans(self) -> Iterator[slice]:
+        """Each item's pairs."""
+        ends = np.cumsum(np.bincount(self.place)).tolist()
+        return itertools.starmap(slice, itertools.pairwise([0, *ends]))
+
+
+def _list_sets(form: Form, shares: Floats, reduced: bool) -> _ListedSets:
+    """The sets that keep each item's restrictions at a finite cost; if ``reduced``, fewer."""
+    every = _every_set(shares.shape[1])
+    hit = shares @ every.T
+    miss = np.where(hit > 0, np.minimum(shares @ ~every.T, 1.0), 1.0)
+    sets = Sets(every, miss, hit)
+    cost, fetched = form.cost[:, None].in_sets(sets), form.cost[:, None].fetches(sets)
+
+    least, most = form.least_miss[:, None], form.most_miss[:, None]
+    allowed = np.isfinite(cost) & np.where(least < 1, miss >= least, hit == 0) & (miss <= most)
+    for part in form.copy_ranges:
+        held = every.sum(axis=1) if part.caches is None else every @ part.caches.astype(float)
+        allowed[part.items] &= (part.least <= held) & (held <= part.most)
+    if reduced:
+        allowed &= ~_dominated(form, every, np.where(allowed, cost, np.inf))
+    has_none = np.count_nonzero(allowed, axis=1) == 0
+    allowed[has_none, 0] = True
+
+    place, number = np.nonzero(allowed)
+    barred, misses = has_none[place], miss[allowed]
+    fetches = misses if np.array_equal(fetched, miss) else fetched[allowed]
+    costs = np.nan_to_num(cost[allowed], posinf=0.0)  # only a barred pair can cost that
+    return _ListedSets(place, number, misses, fetches, costs, barred)
+
+
+def _dominated(form: Form, every: Bools, cost: Floats) -> Bools:
+    """The sets from which a cache can be dropped at no cost, and with no harm to any row."""
+    for charge in form.charges:
+        cost = cost + charge.matrix(len(form), every.shape[1]) @ every.T
+    dominated = np.zeros(cost.shape, bool)
+    for k in range(every.shape[1]):
+        holding = np.flatnonzero(every[:, k])
+        dominated[:, holding] |= cost[:, holding] >= cost[:, holding - 2**k]
+    harmless = ~rewards_copies(form)
+    for row in form.rows:
+        if row.counts == "misses":
+            harmless[row.items] &= row.weight == 0
+    return dominated & harmless[:, None]
+
+
+def _every_set(cache_count: int) -> Bools:
+    """The caches in each set, by its number."""
+    return (np.arange(2**cache_count)[:, None] >> np.arange(cache_count)) & 1 == 1
+
+
+def _numbers_of(held: Bools) -> Ints:
+    return held @ (1 << np.arange(held.shape[1]))
+
+
+class ByLines(_GivenSplit):
+    """For many caches: ``miss`` is a variable, and an outer approximation gives its age term."""
+
+    def build(self) -> None:
+        self.add_caches()
+        m, internal, shares = self.model, self.internal, self.shares
+        smallest = shares.min(axis=1, where=shares > 0, initial=1.0)
+        steps = len(m.K) if (shares == self.split[0]).all() else 0
+        self.outer = OuterApproximation(self, smallest, steps)
+        self._stated_exactly: set[tuple[int, bytes]] = set()
+        internal.miss_share = pyo.Constraint(m.N)
+        for n, own_shares in zip(self.each_item(), shares, strict=True):
+            hit = linear((share, m.x[n, k]) for k, share in enumerate(own_shares.tolist()))
+            internal.miss_share[n] = m.miss[n] + hit == 1
+
+    def refine(self, tolerance: float, deadline: float = math.inf) -> bool:
+        """Where a miss share is too small for the lines, state the age term by the caches instead.
+
+            age[n] ≥ g(miss(S))·(1 − Σ_(k∈S) (1 − x[n,k]))
+
+        It holds because g falls: a placement that has all of the set S misses no more than S does.
+        If g is infinite there, the row just bars S.
+        """
+        m, outer = self.model, self.outer
+        assert outer is not None
+        added = outer.refine(tolerance, deadline)
+        shares, held = self.shares[outer.ages], self.held()[outer.ages]
+        miss = np.minimum((shares * ~held).sum(axis=1), 1.0)
+        ages = outer.curve(miss) / outer.unit
+        short = (ages - values(self.internal.scaled_age)) * outer.unit * outer.count
+        wanted = (miss < outer.floor) & (short * len(miss) > tolerance) & (ages > 0)
+        for i in np.flatnonzero(wanted).tolist():
+            if time.monotonic() > deadline:
+                break
+            n, caches = int(outer.item[i]), np.flatnonzero(held[i] & (shares[i] > 0))
+            if (n, caches.tobytes()) not in self._stated_exactly:
+                self._stated_exactly.add((n, caches.tobytes()))
+                terms = [(-1.0, m.x[n, k]) for k in caches.tolist()]
+                if ages[i] < np.inf:
+                    terms.append((1 / float(ages[i]), self.internal.scaled_age[n]))
+                self.internal.under_age.add((1 - len(caches), linear(terms), None))
+                added = True
+        return added
+
+    def policy(self) -> Policy:
+        return self.policy_of(self.held(), self.presolved.place)

@@ -8,10 +8,9 @@ With any number of caches the relaxation loses nothing, because any hit ratios c
 import numpy as np
 
 from freshopt.core.policy import Policy
-from freshopt.formulations.base import Formulation
+from freshopt.formulations.base import Formulation, values
 from freshopt.formulations.outer_approximation import OuterApproximation
 from freshopt.formulations.staircase import staircase
-from freshopt.formulations.terms import values
 
 #: Miss shares this close differ only by a solver's rounding, and share a cache.
 _TIE = 1e-13

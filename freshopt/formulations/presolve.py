@@ -1,8 +1,15 @@
-"""Presolve: which items a model holds. Of a million, most are items that nobody would cache.
+"""Presolve: which items a Pyomo model holds. Of a million, most are items that nobody would cache.
 
-f is convex, so an item whose cost rises from y = 0 gains nothing from any copy. It is left out,
-unless a restriction needs it, or a copy of it eases a row or earns a negative charge. Rows on
-misses are eased by every item, and there a :class:`Spill` stands for those that are left out.
+An item that costs no less in any set of caches than in none is left out, unless a restriction
+needs it, or a copy of it eases a row or earns a negative charge. Items that nothing tells apart are
+*merged*: one stands for them all, with their count.
+
+A row on misses, such as the limit on origin rate, is eased by caching any item at all. The model
+holds the items that ease it most cheaply, and one variable, the row's *spill*, stands for the rest.
+It offers all the easing that they could give, at the lowest price that any of them asks. That makes
+the model a relaxation, so its bound holds; and if its answer buys no spill, nothing was lost.
+
+All this asks only the cost's interface, and assumes only that a request which misses must fetch.
 """
 
 from dataclasses import dataclass
@@ -15,10 +22,10 @@ from freshopt.core.ceilings import MAX_MODEL_VARIABLES
 from freshopt.core.distinct import Distinct
 from freshopt.core.errors import InputError
 from freshopt.core.form import Form
-from freshopt.core.parts import Row
+from freshopt.core.parts import Row, Term
+from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
-from freshopt.core.validate import Bools, Floats, Ints
-from freshopt.formulations.structure import miss_rows, rewards_copies
+from freshopt.core.validate import Bools, Ints
 
 #: For each row on misses, how many items that are not worth caching a first model holds. So many
 #: take no time to build, and most limits need fewer.
@@ -41,10 +48,7 @@ class ModelTooLarge(InputError):
 
 
 class Spill(NamedTuple):
-    """The items left out could ease a row by up to ``amount``, at ``price`` or more a unit.
-
-    A model that may buy that is a relaxation. If it buys none, leaving them out lost nothing.
-    """
+    """The items left out could ease a row by up to ``amount``, at ``price`` or more a unit."""
 
     amount: float
     price: float
@@ -57,7 +61,8 @@ class Presolved:
     Attributes:
         item: the index of each in the problem.
         place: for every item of the problem, its place in ``item``, or −1 if it is left out.
-        reduced: whether the model may use what holds only if no user adds to it.
+        reduced: whether no user will add to the model. It may then merge items, break symmetry
+            and drop choices that cannot be the best, any of which an addition could make wrong.
         spills: by the row's place among the general form's parts.
     """
 
@@ -76,9 +81,9 @@ class Presolved:
     @property
     def left_out_cost(self) -> float:
         """The cost of the items that are left out."""
-        return float(self.problem.form.paper_cost[self.place < 0](1.0).sum())
+        return float(self.problem.form.cost.uncached[self.place < 0].sum())
 
-    def left_out_misses(self, index: int) -> float:
+    def left_out_fetches(self, index: int) -> float:
         """What the items that are left out add to the row on misses that is the part ``index``."""
         row = self.problem.form.parts[index]
         assert isinstance(row, Row)
@@ -89,10 +94,6 @@ class Presolved:
         """The items that the model stands for, in the order of its own."""
         return np.argsort(self.place, kind="stable")[np.count_nonzero(self.place < 0) :]
 
-    def by_item(self, values: Floats) -> dict[int, float]:
-        """A value for each of the model's items, as plain numbers by the item's index."""
-        return dict(zip(self.item.tolist(), values.tolist(), strict=True))
-
     def spread(self, values: np.ndarray, other: float) -> np.ndarray:
         """Values of the model's items as values of the problem's, with ``other`` for the rest."""
         return np.append(values, other)[self.place]
@@ -100,49 +101,61 @@ class Presolved:
 
 def whole(problem: Problem, width: int) -> Presolved:
     """Every item on its own, for a model with ``width`` variables for each."""
-    _check_size(len(problem.items) * width)
+    check_size(len(problem.items) * width)
     item = np.arange(len(problem.items))
-    return Presolved(problem, item, np.ones_like(item), item, False, {})
+    return Presolved(problem, item, np.ones_like(item), item, reduced=False, spills={})
 
 
 def keeping(problem: Problem, width: int, named: Bools, extra: int) -> Presolved:
     """The items that are ``named``, worth caching or needed by a limit, each on its own."""
-    held, spills = _held(problem.form, named | problem.form.paper_cost.worth_caching, extra)
+    held, spills = _held(problem.form, named | problem.form.cost.worth_caching, extra)
     return _presolved(problem, width, held, spills, merge=False, reduced=False)
 
 
 def reduce(problem: Problem, width: int, *, merge: bool, extra: int = 0) -> Presolved:
     """The fewest items that keep the optimum, and ``extra`` more for each row on misses."""
     form = problem.form
-    held, spills = _held(form, form.paper_cost.worth_caching & (form.least_miss < 1), extra)
+    wanted = form.cost.worth_caching
+    if form.cost.convex:  # it depends on hits alone, so an item that may have none gains nothing
+        wanted = wanted & (form.least_miss < 1)
+    held, spills = _held(form, wanted, extra)
     return _presolved(problem, width, held, spills, merge=merge, reduced=True)
 
 
+def check_size(variables: int) -> None:
+    """Refuse a model that would have too many variables."""
+    if variables > MAX_MODEL_VARIABLES:
+        raise ModelTooLarge(variables)
+
+
 def _held(form: Form, wanted: Bools, extra: int) -> tuple[Bools, dict[int, Spill]]:
-    """Add the items that limits need, and for each row on misses those that ease it cheapest."""
+    """Add the items that limits need, and the ``extra`` that ease each row on misses cheapest."""
     held = wanted | form.required | rewards_copies(form)
     rows = miss_rows(form)
     if not rows:
         return held, {}
-    spare, every = ~held & (form.least_miss < 1), np.arange(len(form))
-    # An item's hits ease all its rows at once, so each row is charged only a part of their cost.
-    eased = np.zeros(len(form))
+    # What a unit of hit ratio costs an item at least. Its hits ease all its rows at once, so each
+    # row is charged only its part of that.
+    row_count = np.zeros(len(form))
     for row in rows:
-        eased[row.items] += row.weight > 0
-    rise = np.maximum(-form.paper_cost.slope(1.0), 0) / np.maximum(eased, 1)
-    offers = []
+        row_count[row.items] += row.weight > 0
+    loss = np.maximum(form.cost.threshold - form.cost.b, 0) / np.maximum(row_count, 1)
+
+    candidates, every = ~held & (form.least_miss < 1), np.arange(len(form))
+    offers = {}
     for row in rows:
-        helps = spare[row.items] & (row.weight > 0)
+        helps = candidates[row.items] & (row.weight > 0)
         item, weight = every[row.items][helps], row.weight[helps]
         with np.errstate(over="ignore"):
-            price = np.minimum(rise[item] / weight, np.finfo(float).max)
+            price = np.minimum(loss[item] / weight, np.finfo(float).max)
         held[item[np.argsort(price, kind="stable")[:extra]]] = True
-        offers.append((form.parts.index(row), item, weight * (1 - form.least_miss[item]), price))
-    return held, {
-        index: Spill(float(amount[left].sum()), float(price[left].min()))
-        for index, item, amount, price in offers
-        if (left := ~held[item]).any()
-    }
+        offers[form.parts.index(row)] = item, weight * (1 - form.least_miss[item]), price
+
+    spills = {}
+    for index, (item, amount, price) in offers.items():
+        if (left_out := ~held[item]).any():
+            spills[index] = Spill(float(amount[left_out].sum()), float(price[left_out].min()))
+    return held, spills
 
 
 def _presolved(
@@ -153,14 +166,39 @@ def _presolved(
     if merge and len(kept):
         sample = kept[: 2 * MAX_MODEL_VARIABLES // width]  # enough to refuse a huge one quickly
         if len(sample) < len(kept):
-            _check_size(len(problem.form.take(sample).distinct().first) * width)
+            check_size(len(problem.form.take(sample).distinct().first) * width)
         alike = problem.form.take(kept).distinct()
-    _check_size(len(alike.first) * width)
+    check_size(len(alike.first) * width)
     place = np.full(len(held), -1)
     place[kept] = alike.inverse
     return Presolved(problem, kept[alike.first], alike.counts, place, reduced, spills)
 
 
-def _check_size(variables: int) -> None:
-    if variables > MAX_MODEL_VARIABLES:
-        raise ModelTooLarge(variables)
+def miss_rows(form: Form) -> list[Row]:
+    """The rows that more hits can ease."""
+    return [row for row in form.rows if row.counts == "misses" and (row.weight > 0).any()]
+
+
+def rewards_copies(form: Form) -> Bools:
+    """The items of which a copy may ease a row or lower the charges, whatever hits it brings."""
+    rewarded = np.zeros(len(form), bool)
+    for term in form.of_type(Term):
+        if term.signed and not (isinstance(term, Row) and term.counts == "misses"):
+            factors = np.ones(1) if term.caches is None else term.caches
+            negative, positive = (factors < 0).any(axis=-1), (factors > 0).any(axis=-1)
+            rewarded[term.items] |= ((term.weight < 0) & positive) | ((term.weight > 0) & negative)
+    return rewarded
+
+
+def idle_copies_matter(form: Form) -> bool:
+    """Whether a copy in a cache with no share can be of use, to a rule or to a charge."""
+    for part in form.copy_ranges:
+        if part.least > 0 or (part.caches is not None and (part.caches < 0).any()):
+            return True
+    return bool(rewards_copies(form).any())
+
+
+def tidied(form: Form, policy: Policy) -> Policy:
+    """A policy for a chosen split, less the caches with no share, unless their places matter."""
+    alike = not form.cache_classes.any()
+    return policy.without_idle_caches() if alike and not idle_copies_matter(form) else policy

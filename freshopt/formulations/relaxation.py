@@ -4,13 +4,11 @@
     such that   least_n ≤ m_n ≤ most_n
                 Σ_n weight_n·m_n ≤ allowed             for each row
 
-These are the equations and nothing else. Presolve is in ``methods/convex/presolve.py``, and
-scaling in ``solvers/conic/scaling.py``.
+With any number of caches that loses nothing, as ``staircase`` gives any hit ratios exactly. The
+model is just these equations, in the user's units. It is scaled when it is solved.
 """
 
-import copy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -20,20 +18,57 @@ from freshopt.core.paper_cost import PaperCost
 from freshopt.core.problem import Problem
 from freshopt.core.validate import Floats
 
+#: A miss share that leaves both hits and misses of order 1.
+MIDDLING = 0.5**0.5
+#: Halvings that narrow an exponent from −512..0 to within 1.
+_HALVINGS = 9
 
-def relaxation(problem: Problem) -> "ConvexModel":
-    """The model of a problem with any number of caches."""
-    form = problem.form
-    least, most = ranges(form)
 
-    miss = cp.Variable(len(form), name="miss")
-    cost = total_cost(form.paper_cost, miss)
-    ends = [miss >= least, miss <= most]
-    rows = {row.name: row.weights(len(form)) @ miss <= row.allowed for row in form.rows}
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """The model of a problem with any number of caches.
 
-    y, constraints = 1 - miss, [*ends, *rows.values()]
-    built = Built(y, miss, cost, ends, dict(rows))
-    return ConvexModel(problem, y, miss, cost, cost, constraints, rows, built)
+    Attributes:
+        at_least, at_most: the constraints that give every item's range of miss shares.
+        rows: the constraint of each row, by its name.
+    """
+
+    problem: Problem
+    miss: cp.Variable
+    cost: cp.Expression
+    at_least: cp.Constraint
+    at_most: cp.Constraint
+    rows: dict[str, cp.Constraint]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Relaxation":
+        """Build the model."""
+        form = problem.form
+        least, most = miss_range(form)
+        miss = cp.Variable(len(form), name="miss")
+        rows = {row.name: row.weights(len(form)) @ miss <= row.allowed for row in form.rows}
+        cost = total_cost(form.paper_cost, miss)
+        return cls(problem, miss, cost, miss >= least, miss <= most, rows)
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """All of them."""
+        return [self.at_least, self.at_most, *self.rows.values()]
+
+    def restated(self, problem: Problem) -> "Relaxation":
+        """The model of the same problem with fewer limits.
+
+        A constraint that is unchanged stays the same object, as a user may ask it for its dual.
+        """
+        old_least, old_most = miss_range(self.problem.form)
+        least, most = miss_range(problem.form)
+        return replace(
+            self,
+            problem=problem,
+            at_least=self.at_least if np.array_equal(least, old_least) else self.miss >= least,
+            at_most=self.at_most if np.array_equal(most, old_most) else self.miss <= most,
+            rows={row.name: self.rows[row.name] for row in problem.form.rows},
+        )
 
 
 def total_cost(cost: PaperCost, miss: cp.Expression, weight: Floats | float = 1.0) -> cp.Expression:
@@ -54,7 +89,7 @@ def total_cost(cost: PaperCost, miss: cp.Expression, weight: Floats | float = 1.
     return total
 
 
-def ranges(form: Form) -> tuple[Floats, Floats]:
+def miss_range(form: Form) -> tuple[Floats, Floats]:
     """Each item's least and most miss share. Ends that cross only by the tolerance are joined."""
     least, most = form.miss_range
     joined = (least > most) & (form.least_miss <= form.most_miss)
@@ -64,71 +99,13 @@ def ranges(form: Form) -> tuple[Floats, Floats]:
     return np.where(joined, point, least), np.where(joined, point, most)
 
 
-@dataclass(frozen=True, eq=False)
-class Built:
-    """A model's parts as they were built, by which a user's changes are told."""
+def usual_miss(cost: PaperCost) -> Floats:
+    """For scaling: a miss share at which an item's fetch and age terms are of one order.
 
-    y: cp.Expression
-    miss: cp.Variable
-    cost: cp.Expression
-    ranges: list[cp.Constraint]
-    rows: dict[str, cp.Constraint]
-
-    @property
-    def constraints(self) -> list[cp.Constraint]:
-        """All of ours."""
-        return [*self.ranges, *self.rows.values()]
-
-
-@dataclass(eq=False, repr=False)
-class ConvexModel:
-    """The relaxation as plain CVXPY objects. Append to ``constraints``; add to ``objective``.
-
-    Attributes:
-        y, miss: each item's hit ratio, and the variable that is one less it.
-        cost: Lemma 1's cost.
-        objective: the expression to minimise, at first ``cost``.
-        rows: the constraints that state the problem's quotas, by name.
+    It is found by bisection on the exponent, so that the model owes nothing to a closed form.
     """
-
-    problem: Problem
-    y: cp.Expression
-    miss: cp.Variable
-    cost: cp.Expression
-    objective: cp.Expression | cp.Minimize
-    constraints: list[cp.Constraint]
-    rows: dict[str, cp.Constraint]
-    built: Built
-
-    def restated(self, problem: Problem) -> "ConvexModel":
-        """The same variables and additions for ``problem``, which lacks some of the limits."""
-        if problem is self.problem:
-            return self
-        least, most = ranges(problem.form)
-        ends = [self.built.miss >= least, self.built.miss <= most]
-        for side, now in enumerate((least, most)):
-            if np.array_equal(now, ranges(self.problem.form)[side]):
-                ends[side] = self.built.ranges[side]  # whose dual the user may ask for
-        rows = {row.name: self.built.rows[row.name] for row in problem.form.rows}
-        model = copy.copy(self)
-        model.problem, model.built = problem, replace(self.built, ranges=ends, rows=rows)
-        return model
-
-    def __getattr__(self, name: str) -> cp.Constraint | None:
-        """A row by its name, as in the Pyomo model; None for a limit that is not set."""
-        if "rows" in vars(self) and (name in self.rows or name in vars(self.problem.limits)):
-            return self.rows.get(name)
-        raise AttributeError(f"The convex model has no {name!r}.")
-
-    def __getstate__(self) -> tuple[dict[str, Any], int]:
-        return vars(self), cp.Variable().id
-
-    def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
-        """CVXPY tells variables apart by a number. Use up those that the model's may have."""
-        attributes, last_number = state
-        vars(self).update(attributes)
-        while cp.Variable().id < last_number:
-            pass
-
-    def __repr__(self) -> str:
-        return f"<The convex model of {str(self.problem).strip('<>')}>"
+    exponent = np.zeros(len(cost), int)
+    for step in 2 ** np.arange(_HALVINGS)[::-1]:
+        lower = np.ldexp(1.0, exponent - step)
+        exponent -= step * (cost.b * lower >= cost.age(lower))
+    return MIDDLING * np.where(cost.age(0.5) > 0, np.ldexp(1.0, exponent), 1.0)

@@ -6,8 +6,8 @@ import numpy as np
 
 from freshopt.core.problem import Problem
 from freshopt.core.search import Search
+from freshopt.formulations.choose import counts_suffice
 from freshopt.formulations.presolve import ModelTooLarge
-from freshopt.formulations.structure import counts_suffice
 from freshopt.methods.conflicts import decide_feasibility
 from freshopt.methods.registry import METHODS, Method, applicable
 

@@ -191,7 +191,7 @@ _FASTEST_FIRST = (
     Method("split-search", "fast.split_search", kinds=("few",), cost=PaperCost),
     Method(
         "convex",
-        "explicit.convex.method",
+        "explicit.convex.decomposition",
         kinds=("free",),
         cost=PaperCost,
         takes=_on_misses,

@@ -1,4 +1,4 @@
-"""Models for users to add to, and the way back from one to its problem."""
+"""``formulate``: models for users to add to, and the way back from one to its problem."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -9,16 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from freshopt.core import picks
-from freshopt.core.ceilings import MAX_MODEL_VARIABLES
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.problem import Problem
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, shown
 from freshopt.formulations import choose
-from freshopt.formulations.presolve import FIRST_EXTRA, ModelTooLarge
-from freshopt.formulations.structure import miss_rows
+from freshopt.formulations.presolve import FIRST_EXTRA, ModelTooLarge, check_size, miss_rows
+from freshopt.methods.auto import run_auto
 from freshopt.methods.registry import METHODS
-from freshopt.own_models import removed_limits
 
 #: With ``keep``, a model has this many items more for each row on misses, for a user's additions
 #: to draw on. They take under a second to build.
@@ -47,8 +45,12 @@ def formulate(
         raise InputError(f"formulate got {shown(problem)}. Give it a freshopt.Problem.")
     if method == "mip":
         return _pyomo_model(problem, keep)
-    if method != "convex":
-        raise InputError(f"method is {shown(method)}. {suggestion(str(method), ['mip', 'convex'])}")
+    if method == "convex":
+        return _cvxpy_model(problem, keep)
+    raise InputError(f"method is {shown(method)}. {suggestion(str(method), ['mip', 'convex'])}")
+
+
+def _cvxpy_model(problem: Problem, keep: Any) -> Any:
     if keep is not None:
         raise InputError(
             "keep is set, but the CVXPY model's y has an entry for every item. Drop it, bound hit "
@@ -56,28 +58,33 @@ def formulate(
         )
     if reason := METHODS["convex"].refusal(problem):
         raise InputError(f"The convex model cannot state this problem: {reason}. Use method='mip'.")
-    if len(problem.items) > MAX_MODEL_VARIABLES:
-        raise ModelTooLarge(len(problem.items))
-    from freshopt.formulations.relaxation import relaxation
+    check_size(len(problem.items))
+    from freshopt.own_models.cvxpy_model import ConvexModel
 
-    return relaxation(problem)
+    return ConvexModel(problem)
 
 
 def _pyomo_model(problem: Problem, keep: Any) -> Any:
     try:
         if keep is None:
-            return choose.whole(problem).model
-        named = _named(problem, keep)
-        needed = extra_items(problem, _QUICK_SOLVE) if len(named) > _SPARE_ITEMS else 0
-        return choose.keeping(problem, named, _SPARE_ITEMS + needed).model
+            formulation = choose.whole(problem)
+        else:
+            named = _named(problem, keep)
+            needed = extra_items(problem, _QUICK_SOLVE) if len(named) > _SPARE_ITEMS else 0
+            formulation = choose.keeping(problem, named, _SPARE_ITEMS + needed)
     except ModelTooLarge as error:
-        remedy = "Use fewer items or caches, or state your additions as rules, which need no model."
-        if keep is None:
-            remedy = (
-                "In Python, formulate(problem, keep=[...]) holds only the items worth caching and "
-                f"those named. Or {remedy.lower()}"
-            )
-        raise ModelTooLarge(error.variables, remedy) from None
+        remedy = "fewer items or caches, or state your additions as rules, which need no model."
+        if keep is not None:
+            raise ModelTooLarge(error.variables, f"Use {remedy}") from None
+        raise ModelTooLarge(
+            error.variables,
+            "In Python, formulate(problem, keep=[...]) holds only the items worth caching and "
+            f"those named. Or use {remedy}",
+        ) from None
+    from freshopt.own_models.pyomo_model import Record
+
+    formulation.model._freshopt = Record(formulation)
+    return formulation.model
 
 
 def _named(problem: Problem, keep: Any) -> Bools:
@@ -91,15 +98,13 @@ def _named(problem: Problem, keep: Any) -> Bools:
 
 def extra_items(problem: Problem, seconds: float) -> int:
     """How many items that are not worth caching a model needs, judged by a quick solve."""
-    from freshopt.solving.solve import solve
-
     form = problem.form
     if len(form) <= FIRST_EXTRA or not miss_rows(form):
         return FIRST_EXTRA
-    policy = solve(problem, gap=_ROUGH_GAP, time_limit=seconds, check=False).policy
-    if policy is None:
+    run_auto(quick := Search(problem, gap=_ROUGH_GAP, time_limit=seconds))
+    if quick.policy is None:
         return FIRST_EXTRA
-    return FIRST_EXTRA + 2 * int(np.count_nonzero(policy.hit_ratio[~form.cost.worth_caching]))
+    return FIRST_EXTRA + 2 * int(np.count_nonzero(quick.policy.hit_ratio[~form.cost.worth_caching]))
 
 
 def recognise(model: Any, fast: bool) -> tuple[Problem, str, Callable[[Search], None]]:
@@ -108,44 +113,25 @@ def recognise(model: Any, fast: bool) -> tuple[Problem, str, Callable[[Search], 
     Args:
         fast: whether the fast methods may stand in for the model's solver.
     """
-    if (formulation := getattr(model, "_freshopt", None)) is not None:
-        from freshopt.methods.explicit.mip import custom
-        from freshopt.own_models import route
+    if (record := getattr(model, "_freshopt", None)) is not None:
+        from freshopt.own_models import fast_route, solver_route
 
-        notes = [*restate(formulation), *route.objective_notes(formulation)]
-        run = partial(route.solve if fast else custom.solve, formulation=formulation)
-        return formulation.problem, "mip", partial(_run_and_note, run, notes)
-    convex = sys.modules.get("freshopt.formulations.relaxation")
-    if convex is not None and isinstance(model, convex.ConvexModel):
-        from freshopt.methods.explicit.convex import additions
-        from freshopt.methods.explicit.convex import custom as convex_custom
-
-        remains = additions.remains(model)
-        notes = [removed_limits.note(model.problem, remains)] if remains else []
-        model = model.restated(removed_limits.without(model.problem, remains))
-        run = partial(convex_custom.solve, model=model)
-        return model.problem, "convex", partial(_run_and_note, run, notes)
+        problem, notes = record.restate()
+        run = partial(fast_route.solve if fast else solver_route.solve, record=record)
+        return problem, "mip", partial(_run_and_note, run, [*notes, *record.objective_notes()])
+    # CVXPY is slow to import, and no such model can exist unless it has been.
+    cvxpy_model = sys.modules.get("freshopt.own_models.cvxpy_model")
+    if cvxpy_model is not None and isinstance(model, cvxpy_model.ConvexModel):
+        (problem, notes), run = cvxpy_model.read(model)
+        return problem, "convex", partial(_run_and_note, run, notes)
     raise InputError(
         f"solve got {shown(model)}. Give it a freshopt.Problem, such as one from read_problem, or "
         "a model from formulate."
     )
 
 
-def restate(formulation: Any) -> list[str]:
-    """Check a user's Pyomo model, and give it the problem that it now states. Returns notes."""
-    formulation.record.check()
-    built = formulation.presolved.problem
-    remains = {
-        index: None
-        if gone is None
-        else removed_limits.less_rows(built, built.form.parts[index], gone)
-        for index, gone in formulation.record.removed_rows().items()
-    }
-    formulation.restate(removed_limits.without(built, remains))
-    return [removed_limits.note(built, remains)] if remains else []
-
-
 def _run_and_note(run: Callable[[Search], None], notes: list[str], search: Search) -> None:
+    """Notes about the model come after those about the answer."""
     try:
         run(search)
     finally:

@@ -2,11 +2,13 @@
 
 Every policy is checked against the problem, so the problem has to lose what the model lost. Where
 it can, it does so in the terms in which it was stated: without ``limits.storage``, say, or with a
-rule that has one key less. It can then still be saved, and read by the checker.
+rule that has one key less. It can then still be saved, and read by the checker. What cannot be said
+so, such as a limit on age for all items but one, stays as parts of the general form.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +22,29 @@ from freshopt.core.rules import Rule
 Remains = Mapping[int, Part | None]
 
 
-def without(problem: Problem, remains: Remains) -> Problem:
+class Restated(NamedTuple):
+    """The problem that a model states now, and what to tell its user of that."""
+
+    problem: Problem
+    notes: list[str]
+
+
+def restated(problem: Problem, remains: Remains) -> Restated:
     """The problem in which some parts of the general form are gone, or ask for less."""
     if not remains:
-        return problem
+        return Restated(problem, [])
+    parts = problem.form.parts
+    names = (
+        parts[i].name if rest is None else f"part of {parts[i].name}" for i, rest in remains.items()
+    )
+    note = (  # since a constraint is easily removed by mistake
+        f"Solved without {', '.join(dict.fromkeys(names))}, which you took out of the model. "
+        "The solution's problem lacks it too."
+    )
+    return Restated(_without(problem, remains), [note])
+
+
+def _without(problem: Problem, remains: Remains) -> Problem:
     caches, limits, previous = problem.caches, problem.limits, problem.previous
     rules: list[Limit] = []
     for name, limit in problem.named_limits.items():
@@ -60,18 +81,6 @@ def less_rows(problem: Problem, part: Part, places: list[int]) -> Part:
     kept = ~np.isin(items, places)
     columns = {key: values[kept] for key, values in part.columns().items()}
     return replace(part, items=items[kept], **columns)  # type: ignore[arg-type]
-
-
-def note(problem: Problem, remains: Remains) -> str:
-    """What to tell the user, who may have removed a constraint by mistake."""
-    parts = problem.form.parts
-    names = (
-        parts[i].name if rest is None else f"part of {parts[i].name}" for i, rest in remains.items()
-    )
-    return (
-        f"Solved without {', '.join(dict.fromkeys(names))}, which you took out of the model. "
-        "The solution's problem lacks it too."
-    )
 
 
 def _rule_without(rule: Rule, parts: list[Part]) -> Rule:

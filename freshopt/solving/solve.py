@@ -20,7 +20,7 @@ from freshopt.solving.explain import explain
 if TYPE_CHECKING:
     from pyomo.environ import ConcreteModel
 
-    from freshopt.formulations.relaxation import ConvexModel
+    from freshopt.own_models.cvxpy_model import ConvexModel
 
 DEFAULT_SOLVERS = ("highs", "clarabel")
 

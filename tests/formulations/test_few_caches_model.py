@@ -97,4 +97,4 @@ def test_any_shares_are_repaired_to_a_split(shares, used, bounds, repaired):
     model = fo.formulate(fo.Problem(fo.Items([1.0], 0.1), caches=fo.Caches(count=3, **bounds)))
     model.share.set_values(dict(enumerate(shares)))
     model.used.set_values(dict(enumerate(used)))
-    assert model._freshopt.policy().split == pytest.approx(repaired, abs=1e-15)
+    assert model._freshopt.formulation.policy().split == pytest.approx(repaired, abs=1e-15)

@@ -12,8 +12,9 @@ import pytest
 from support import item_cost
 
 import freshopt as fo
-from freshopt.methods.explicit.convex import custom
-from freshopt.solvers.conic import cvxpy_adapter
+from freshopt.methods.explicit.convex import whole_model
+from freshopt.solvers.conic import solve as conic
+from freshopt.solvers.conic.from_cvxpy import CompiledProblem
 
 ITEMS = fo.Items.zipf(6, 1.0, 5.0, 0.1)
 PROBLEM = fo.Problem(ITEMS, 1, 1)
@@ -160,7 +161,7 @@ def test_integers_against_brute_force(big, solver):
 
 def test_two_runs_of_a_named_solver_may_vouch_for_a_large_tree(monkeypatch):
     pytest.importorskip("pyscipopt")
-    monkeypatch.setattr(custom, "_OWN_NODES", 0)
+    monkeypatch.setattr(whole_model, "_OWN_NODES", 0)
     model, _, right = with_switches(1)
     solution = fo.solve(model, solver="scip")
     assert_proven(solution, right)
@@ -183,10 +184,10 @@ def test_a_time_limit_is_no_failure():
         solution = fo.solve(model, solver=solver, time_limit=1e-4)
         assert solution.status == "unknown"
         assert "Time ran out" in solution.notes[-1]
-    request = cvxpy_adapter.Request("SCIP", time.monotonic())
-    compiled = custom.Answers(model).compiled(model.constraints[2:])
+    request = conic.ConicRequest("SCIP", time.monotonic())
+    compiled = CompiledProblem(cp.Problem(cp.Minimize(model.objective), model.constraints))
     size = np.ones(len(compiled.program.cost))
-    assert cvxpy_adapter.solve(compiled.program, size, request).claim == "timed out"
+    assert conic.run_solver(compiled.program, size, request).claim == "timed out"
 
 
 @pytest.mark.parametrize(
@@ -244,8 +245,8 @@ def test_crossed_bounds_are_infeasible_even_from_a_start(crossed, solver):
     ],
 )
 def test_a_solvers_word_proves_nothing(lie, monkeypatch):
-    honest = cvxpy_adapter._clarabel
-    monkeypatch.setattr(cvxpy_adapter, "_clarabel", lambda *args: lie(honest(*args)))
+    honest = conic._run_clarabel
+    monkeypatch.setattr(conic, "_run_clarabel", lambda *args: lie(honest(*args)))
     model = build()
     model.constraints.append(model.y <= 0.6)
     solution, right = fo.solve(model), cost_at(np.maximum(FREE, 0.4))

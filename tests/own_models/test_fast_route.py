@@ -11,8 +11,8 @@ from support import AGEINGS, brute_force, item_cost, random_items, random_split,
 
 import freshopt as fo
 from freshopt.core.parts import Charge, CopyRange, MissRange, Row
-from freshopt.methods.explicit.mip import custom
-from freshopt.own_models.additions import Additions
+from freshopt.own_models import solver_route
+from freshopt.own_models.lowering import lower
 from freshopt.solving import solve as dispatch
 
 ITEMS = fo.Items.zipf(40, 1.0, 5.0, 15.0, names=[f"page/{n}" for n in range(40)])
@@ -22,7 +22,7 @@ WORTH_CACHING = np.flatnonzero(GIVEN.a < GIVEN.b).tolist()
 
 @pytest.fixture
 def no_solver(monkeypatch):
-    monkeypatch.delattr(custom, "solve")
+    monkeypatch.delattr(solver_route, "solve")
 
 
 def random_sum(rng):
@@ -69,7 +69,7 @@ def test_linear_additions_against_brute_force(seed, monkeypatch):
     if optimum == math.inf:
         assert fo.solve(model).status == "infeasible"
         return
-    monkeypatch.delattr(custom, "solve")
+    monkeypatch.delattr(solver_route, "solve")
     solution = fo.solve(model)
     assert (solution.status, solution.cost) == ("optimal", pytest.approx(optimum, rel=1e-6))
     assert solution.lower_bound <= optimum * (1 + 1e-12)
@@ -85,7 +85,7 @@ def test_each_addition_becomes_its_own_kind_of_part():
     model.cap = pyo.Constraint(expr=model.y[0] <= 0.6)
     model.quota = pyo.Constraint(expr=sum(3 * model.copies[n] for n in range(9)) <= 20)
     model.objective.expr += 0.1 * model.x[2, 0]
-    pins, cap, quota, charge = Additions(model._freshopt).problem.form.parts[1:]
+    pins, cap, quota, charge = lower(model._freshopt).problem.form.parts[1:]
     assert list(map(type, (pins, cap, quota, charge))) == [CopyRange, MissRange, Row, Charge]
     assert (pins.items.tolist(), pins.caches.tolist(), pins.least) == ([3, 4], [0, 1, 0], 1)
     assert (quota.caches, quota.weight.tolist()) == (None, [3] * 9)
@@ -100,7 +100,7 @@ def test_both_routes_agree_on_a_chosen_split(caches, ageing, monkeypatch):
     model.both = pyo.Constraint(expr=model.y[0] + 2 * model.y[1] >= 1.7)
     model.objective.expr -= 0.5 * model.y[1]
     explicit = fo.solve(model.clone(), method="mip")
-    monkeypatch.delattr(custom, "solve")
+    monkeypatch.delattr(solver_route, "solve")
     fast = fo.solve(model)
     assert (fast.status, fast.cost) == ("optimal", pytest.approx(explicit.cost, rel=1e-4))
     assert pyo.value(model.objective) == pytest.approx(fast.cost)
@@ -215,5 +215,6 @@ def test_no_line_is_added_after_the_deadline():
     for miss in model.miss.values():
         miss.value = 0.123
     rows = model.nconstraints()
-    assert (model._freshopt.refine(0.0, deadline=-math.inf), model.nconstraints()) == (False, rows)
-    assert model._freshopt.refine(0.0)
+    assert not model._freshopt.formulation.refine(0.0, deadline=-math.inf)
+    assert model.nconstraints() == rows
+    assert model._freshopt.formulation.refine(0.0)

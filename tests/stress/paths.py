@@ -58,7 +58,7 @@ PATHS = {
     # The explicit models
     "outer approximation": {"freshopt.formulations.choose._MOST_LISTED": 0},
     "few first lines": {"freshopt.formulations.outer_approximation._FIRST_LINES": 0},
-    "many additions": {"freshopt.own_models.additions.MOST_PARTS": 1},
+    "many additions": {"freshopt.own_models.lowering._MOST_PARTS": 1},
     "items left out": {
         "freshopt.methods.explicit.mip.method.FIRST_EXTRA": 1,
         "freshopt.methods.explicit.mip.method._FEW_ITEMS": 1,
@@ -73,10 +73,10 @@ PATHS = {
         "freshopt.solvers.milp.solve._FEW_NODES": 0,
         "freshopt.solvers.milp.branch_and_bound._LISTED": 0,
     },
-    "blocks of cones": {"freshopt.methods.explicit.convex.items._BLOCK": {"CLARABEL": 2}},
-    "dense moves": {"freshopt.solvers.conic.bound._DENSE": 1},
-    "solver's tree": {"freshopt.methods.explicit.convex.custom._OWN_NODES": 0},
-    "prices alone": {"freshopt.methods.explicit.convex.method._MOST_COUPLED": 0},
+    "blocks of cones": {"freshopt.methods.explicit.convex.decomposition._BLOCK": {"CLARABEL": 2}},
+    "dense moves": {"freshopt.solvers.conic.safe_bound._DENSE": 1},
+    "solver's tree": {"freshopt.methods.explicit.convex.whole_model._OWN_NODES": 0},
+    "prices alone": {"freshopt.methods.explicit.convex.decomposition._MOST_COUPLED": 0},
     "checker sorts": {"freshopt.checker.certificate.MOST_LISTED": 0},
 }
 

@@ -28,7 +28,7 @@ from freshopt.core.problem import Problem
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats
 from freshopt.formulations import knapsack
-from freshopt.formulations.terms import values
+from freshopt.formulations.base import values
 from freshopt.solvers.milp.from_pyomo import Compiled
 from freshopt.solvers.milp.program import Request
 from freshopt.solvers.milp.solve import check_solver, solve_milp

@@ -13,9 +13,9 @@ from freshopt.core import ageing
 from freshopt.core.limits import Limit
 from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import Row
-from freshopt.methods.explicit.convex import items
+from freshopt.methods.explicit.convex import decomposition
 from freshopt.solvers import choice
-from freshopt.solvers.conic import cvxpy_adapter
+from freshopt.solvers.conic import solve as conic
 
 ITEMS = fo.Items.zipf(30, 1.0, 5.0, 0.1)
 TENANTS = [
@@ -49,7 +49,7 @@ def test_the_model_states_each_ageing_cost(stated):
         assert model.cost.value == pytest.approx(right, rel=1e-12)
 
 
-@pytest.mark.parametrize(("steps", "error"), [(0, 1e-3), (items._NEWTON_STEPS, 1e-6)])
+@pytest.mark.parametrize(("steps", "error"), [(0, 1e-3), (decomposition._NEWTON_STEPS, 1e-6)])
 @pytest.mark.parametrize("stated", AGEINGS, ids=str)
 def test_hit_ratios_come_from_the_solver_and_never_from_the_minimiser(
     stated, steps, error, monkeypatch
@@ -58,7 +58,7 @@ def test_hit_ratios_come_from_the_solver_and_never_from_the_minimiser(
     for owner in (ageing.Ageing, ageing.Linear, ageing.Listed):
         monkeypatch.setattr(owner, "minimiser", None)
     monkeypatch.setattr(PaperCost, "best_miss", None)
-    monkeypatch.setattr(items, "_NEWTON_STEPS", steps)
+    monkeypatch.setattr(decomposition, "_NEWTON_STEPS", steps)
     right = [best_miss(problem, n) for n in range(30)]
     assert convex(problem).policy.miss_ratio == pytest.approx(right, abs=error)
     if steps:
@@ -137,7 +137,7 @@ def test_a_solver_that_crashes_costs_a_weaker_answer(custom, monkeypatch):
 
     problem = fo.Problem(ITEMS)
     right = convex(problem).cost
-    monkeypatch.setattr(cvxpy_adapter, "_clarabel", crash)
+    monkeypatch.setattr(conic, "_run_clarabel", crash)
     solution = fo.solve(fo.formulate(problem, "convex")) if custom else convex(problem)
     assert solution.lower_bound <= right * (1 + 1e-12)
     assert "a panic" in solution.notes[0]
@@ -187,8 +187,8 @@ def test_the_log_goes_to_standard_error_and_shows_the_options(capfd):
 
 @pytest.mark.parametrize("solver", ["SCIP", "GUROBI", "CPLEX", "MOSEK", "XPRESS", "COPT", "SCS"])
 def test_each_solver_is_given_the_time_that_is_left(solver, monkeypatch):
-    monkeypatch.setattr(cvxpy_adapter.Request, "seconds", 12.5)
-    assert "12.5" in str(cvxpy_adapter._options(cvxpy_adapter.Request(solver, 0.0)))
+    monkeypatch.setattr(conic.ConicRequest, "seconds", 12.5)
+    assert "12.5" in str(conic._options(conic.ConicRequest(solver, 0.0)))
 
 
 @pytest.mark.parametrize(

@@ -236,7 +236,7 @@ class CutLoop:
             self._set_margin(0.0)
 
     def _set_margin(self, margin: float) -> None:
-        self.formulation.own.margin = margin
+        self.formulation.internal.margin = margin
         self.compiled.read_again()
 
     def _search_again(self, placement: Floats | None) -> None:

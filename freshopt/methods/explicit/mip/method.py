@@ -25,8 +25,7 @@ from freshopt.core.problem import Problem
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats
 from freshopt.formulations import choose, presolve
-from freshopt.formulations.presolve import FIRST_EXTRA, Presolved
-from freshopt.formulations.structure import tidied
+from freshopt.formulations.presolve import FIRST_EXTRA, Presolved, tidied
 
 #: With more items, the model of a chosen split may find no good policy in time.
 _FEW_ITEMS = 20
