@@ -1,4 +1,10 @@
-"""The miss share at which an item's cost is least, for an ageing cost with no closed form."""
+"""The miss share at which an item's cost is least, for an ageing cost with no closed form.
+
+The cost is b·m plus a times an age term that falls as m rises, ever more slowly. So it is least
+where the age term falls at the rate b/a, which is called the *odds* below. That rate is close to a
+power of m, and so Newton's method on a log-log scale finds the point in a few steps. It starts from
+the linear cost's answer, and bisects whenever a step would leave the interval that holds the root.
+"""
 
 import math
 import time
@@ -38,13 +44,13 @@ def least_point(ageing: "Ageing", a: Floats, b: Floats, churn: Floats) -> Floats
 
 
 def _root(ageing: "Ageing", odds: Floats, churn: Floats) -> Floats:
-    """Where the age term falls at the rate ``odds``: Newton's method on a log-log scale."""
-    rises = odds > ageing.value(np.ones(1), churn)
-    never = odds == np.inf
+    """Where the age term falls at the rate ``odds``, or else the better end of [0, 1]."""
+    worth_caching = odds > ageing.value(np.ones(1), churn)
+    never_miss = odds == np.inf
     if ageing.bounded:
-        never |= odds >= ageing.value(np.zeros(1), churn) - ageing.slope(np.zeros(1), churn)
-    best = np.where(rises & never, 0.0, 1.0)
-    live = np.flatnonzero(rises & ~never)
+        never_miss |= odds >= ageing.value(np.zeros(1), churn) - ageing.slope(np.zeros(1), churn)
+    best = np.where(worth_caching & never_miss, 0.0, 1.0)
+    live = np.flatnonzero(worth_caching & ~never_miss)
     odds, churn = odds[live], churn[live]
     low, high, miss = np.full(len(live), 1e-300), np.ones(len(live)), np.minimum(odds**-0.5, 1)
     for _ in range(_MOST_STEPS):
@@ -52,7 +58,7 @@ def _root(ageing: "Ageing", odds: Floats, churn: Floats) -> Floats:
         fall = ageing.value(miss, churn) - hit * slope
         bend = hit * ageing.curvature(miss, churn) - 2 * slope
         low, high = np.where(fall > odds, miss, low), np.where(fall <= odds, miss, high)
-        scale = miss + churn if ageing.bounded else miss
+        scale = miss + churn if ageing.bounded else miss  # what the rate is nearly a power of
         step = scale * np.expm1(np.log(fall / odds) * fall / (bend * scale))
         # The next step would be about the square of this, and would change f by the square of that.
         done = (np.abs(step) <= 1e-4 * miss) | (high - low <= 1e-12 * high)
@@ -63,7 +69,7 @@ def _root(ageing: "Ageing", odds: Floats, churn: Floats) -> Floats:
         best[live] = miss
         if done.all():
             break
-        if 2 * done.sum() > len(done):
+        if 2 * done.sum() > len(done):  # dropping the finished items now pays for the copying
             live, odds, churn, low, high, miss = (
                 x[~done] for x in (live, odds, churn, low, high, miss)
             )

@@ -1,4 +1,9 @@
-"""The method ``closed-form``: Theorem 1 or Proposition 4."""
+"""The method ``closed-form``: Theorem 1 or Proposition 4.
+
+With no limits, every item takes its own best hit ratio, or with equal shares its best number of
+copies. The sum of those least costs is both the policy's cost and the bound. ``theory`` has the
+paper's formulae for the linear ageing cost; any other takes a root search for each item.
+"""
 
 import numpy as np
 
