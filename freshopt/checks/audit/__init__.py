@@ -22,7 +22,7 @@ from freshopt.checks.audit import (
     other_ageing,
     workload,
 )
-from freshopt.checks.audit.claim import Finding
+from freshopt.checks.audit.claim import Claim, Finding
 from freshopt.core import validate
 from freshopt.core.display import Block, Report, Table
 from freshopt.core.errors import InputError, suggestion
@@ -32,19 +32,9 @@ from freshopt.io.problem_file import sections_of, write_problem
 
 #: A report of more claims than this spells out the evidence only of those that fail as printed.
 _FEW = 5
-CLAIMS = {
-    claim.name: claim
-    for section in (
-        model,
-        given_split,
-        free_split,
-        global_minimum,
-        other_ageing,
-        equal_split,
-        workload,
-    )
-    for claim in section.CLAIMS
-}
+_PARTS = model, given_split, free_split, global_minimum, other_ageing, equal_split, workload
+#: Every claim, in the order of the paper.
+CLAIMS = {c.name: c for part in _PARTS for c in vars(part).values() if isinstance(c, Claim)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

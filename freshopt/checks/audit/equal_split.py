@@ -132,15 +132,3 @@ def occupancy_growth(rng: Generator) -> Iterator[Trial]:
         exponent = round(math.log(after / before, 4), 2)
         story = "the exponent is {}, against {}"
         yield at_most(with_equal_split(problem, count), exponent, printed.GROWTH, story)
-
-
-CLAIMS = (
-    lemma_2,
-    proposition_4,
-    proposition_5,
-    taylor_step,
-    proposition_5_occupancy,
-    more_caches_cost,
-    more_caches_occupancy,
-    occupancy_growth,
-)

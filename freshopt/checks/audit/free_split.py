@@ -204,18 +204,3 @@ def load_and_items(rng: Generator, amended: bool = False) -> Iterator[Trial]:
                 yield equal(problem, rising, 100 * (z > 2), story)
             else:
                 yield below(problem, rising, 50, story)
-
-
-CLAIMS = (
-    theorem_1,
-    theorem_1_cost,
-    theorem_1_occupancy,
-    theorem_1_hit_ratio,
-    remark_1,
-    proposition_2,
-    unequal_split,
-    proposition_3,
-    remark_2,
-    unpopular_items,
-    load_and_items,
-)

@@ -73,6 +73,3 @@ def condition_7(rng: Generator) -> Iterator[Trial]:
                 printed.marginal_cost(a, b, y, split[k]) > 0 for k in others
             ):
                 yield _is_best(problem, held, "(7) accepts")
-
-
-CLAIMS = (proposition_1, condition_7)

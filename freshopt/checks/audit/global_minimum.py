@@ -69,6 +69,3 @@ def _on_the_workload() -> Trial:
     least = printed.optimal_cost(list(weights)) + rational.fraction(problem.b[~cached].sum())
     story = f"C* is {{}}, and one cache of {_KEPT} items with a TTL for each costs {{}}"
     return at_most(paper_workload, least, rational.fraction(problem.b.sum() - saved), story)
-
-
-CLAIMS = (global_minimum,)

@@ -47,6 +47,3 @@ def lemma_1_age(rng: Generator) -> Iterator[Trial]:
         found = float(np.average(np.arange(len(chances)), weights=chances))
         said = printed.mean_age(*map(rational.fraction, (requests, updates, y)))
         yield equal(problem, said, found, "(2) gives {}, the chain {}", 1e-9)
-
-
-CLAIMS = (lemma_1, lemma_1_age)

@@ -130,6 +130,3 @@ def footnote_2(rng: Generator) -> Iterator[Trial]:
 def footnote_2_monotone(rng: Generator) -> Iterator[Trial]:
     drawn = (np.cumsum(rng.choice([0, 0, 1, 4], 6)) + 0.5 for _ in range(4))
     yield from _trials(rng, OTHER_COSTS | {", ".join(f"{x:g}" for x in h): h for h in drawn})
-
-
-CLAIMS = (footnote_2, footnote_2_monotone)

@@ -174,17 +174,3 @@ def nothing_cached(rng: Generator) -> Iterator[Trial]:
         if point.z == 0:
             stored = point.copies + point.equal_copies
             yield at_most(point.problem, stored, 0, f"they store {{}} copies {point}")
-
-
-CLAIMS = (
-    gain_below_2,
-    gain_above_2,
-    gain_and_z,
-    gain_and_updates,
-    alike_at_2,
-    storage_below_2,
-    storage_above_2,
-    storage_and_z,
-    storage_and_updates,
-    nothing_cached,
-)
