@@ -22,6 +22,7 @@ from freshopt.io.encoding import as_utf8
 from freshopt.io.tables.delimited import delimited_grid
 from freshopt.io.tables.grid import Cells, Grid, HeaderScore, check_size
 from freshopt.io.tables.options import TableOptions, Terms
+from freshopt.io.tables.workbook import workbook_grid
 from freshopt.io.text import byte_chunks, joined, read_bytes
 
 #: Rows of a frame or a Parquet file at a time: tens of megabytes.
@@ -57,7 +58,7 @@ def _whole_table(source: Any, score: HeaderScore, options: TableOptions) -> Grid
     data, place = read_bytes(source), str(source)
     kind = _kind(data, place, options)
     if kind == "workbook":
-        return _workbook(data, place, score, options)
+        return workbook_grid(data, place, score, options)
     if kind == "parquet":
         with collecting(place):  # only the columns that are asked for get unpacked
             return _polars_grid(pl.scan_parquet(io.BytesIO(data)), place)
@@ -96,7 +97,7 @@ def stream_table(
                 )
                 grids = text_grids(text)
             elif kind == "workbook":
-                grids = [_workbook(joined(chunks, place), place, score, options)]
+                grids = [workbook_grid(joined(chunks, place), place, score, options)]
             else:
                 stored = not stdin and os.path.isfile(source) and _is_parquet(source)
                 file = os.path.abspath(source) if stored else io.BytesIO(joined(chunks, place))
@@ -127,12 +128,6 @@ def _kind(start: bytes, place: str, options: TableOptions) -> str:
             remedy = "Unpack it" if mark in _ARCHIVES else "Save it as CSV, Parquet or plain xlsx"
             raise InputError(f"{place} is {kind}. {remedy}.")
     return "text"
-
-
-def _workbook(data: bytes, place: str, score: HeaderScore, options: TableOptions) -> Grid:
-    from freshopt.io.tables.workbook import workbook_grid
-
-    return workbook_grid(data, place, score, options)
 
 
 def _slices(table: pl.LazyFrame, place: str) -> Iterator[Grid]:
