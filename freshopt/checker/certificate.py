@@ -110,7 +110,9 @@ def _least_exactly(priced: PricedProblem, table: "PriceTable") -> Floats | None:
     if problem.items.cache_rates is None and np.ptp(problem.caches.shares) == 0:
         order = _cheapest_first(table)
         if order.complete:
-            return _least_by_count(priced, table, order)
+            places = np.arange(len(table.items))
+            each = (places[some] for some in pieces(len(places), 4))
+            return np.concatenate([_least_by_count(priced, table, order, some) for some in each])
     return _least_by_sorting(priced, table) if table.complete else None
 
 
@@ -272,18 +274,11 @@ def _caches_tied(limit: CopyRange, count: int) -> int:
 # Equal shares
 
 
-def _least_by_count(priced: PricedProblem, table: PriceTable, order: CacheOrder) -> Floats:
-    """c copies go to the c cheapest caches, and what an item then pays is convex in c."""
-    least, places = np.empty(len(table.items)), np.arange(len(table.items))
-    for some in pieces(len(places), 4):
-        least[some] = _least_by_count_at(priced, table, order, places[some])
-    return least
-
-
 @np.errstate(all="ignore")
-def _least_by_count_at(
+def _least_by_count(
     priced: PricedProblem, table: PriceTable, order: CacheOrder, places: Ints
 ) -> Floats:
+    """c copies go to the c cheapest caches, and what an item then pays is convex in c."""
     stated, count = priced.stated, priced.stated.cache_count
     items, scale, row = table.items[places], table.scale[places], places % len(order.price)
     costs = priced.costs.as_convex()[items]

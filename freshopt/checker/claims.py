@@ -62,18 +62,13 @@ class _Ruling(NamedTuple):
     out_of_time: bool = False
 
 
-class _Examination(NamedTuple):
-    report: Check
-    policy_holds: bool
-    ruling: _Ruling
-
-
 def examine(
     solution: Solution, stored: Mapping[str, Any] | None, progress: clock.Progress | None
 ) -> Check:
     """A finding on each claim. ``stored`` has the figures in the solution's file, if any."""
     with clock.running(math.inf, progress):
-        return _examine(solution, stored).report
+        report, _, _ = _examine(solution, stored)
+    return report
 
 
 def confirm(solution: Solution, seconds: float) -> Verdict:
@@ -101,7 +96,8 @@ def confirm(solution: Solution, seconds: float) -> Verdict:
 
 
 @np.errstate(all="ignore")
-def _examine(solution: Solution, stored: Mapping[str, Any] | None) -> _Examination:
+def _examine(solution: Solution, stored: Mapping[str, Any] | None) -> tuple[Check, bool, _Ruling]:
+    """The report, whether the policy holds, and the ruling on the least cost."""
     clock.tick("recomputing the policy")
     stated = Statement(solution.problem)
     on_policy, figures = _examine_policy(stated, solution, stored)
@@ -117,7 +113,7 @@ def _examine(solution: Solution, stored: Mapping[str, Any] | None) -> _Examinati
         *_status_findings(stated, solution, ruling),
     )
     report = Check(findings, None if ruling.bound == math.inf else ruling.bound)
-    return _Examination(report, all(finding.verdict != "failed" for finding in on_policy), ruling)
+    return report, all(finding.verdict != "failed" for finding in on_policy), ruling
 
 
 # The policy

@@ -284,7 +284,7 @@ class RefreshOnMiss(ConvexCosts):
     @np.errstate(all="ignore")
     def of(cls, problem: Problem, series: Series) -> "RefreshOnMiss":
         """A problem's costs, with each product and quotient of its rates rounded down."""
-        items, fetch_cost, age_cost = problem.items, fetch_costs(problem), _age_costs(problem)
+        items, (fetch_cost, age_cost) = problem.items, unit_costs(problem)
         fetch, weight, churn = np.empty((3, len(items)))
         for some in pieces(len(items)):
             requests = items.request_rate[some]
@@ -362,7 +362,7 @@ class RefreshOnMiss(ConvexCosts):
 
     @np.errstate(all="ignore")
     def of_policy(self, problem: Problem, policy: Policy, miss: Interval, hit: Interval) -> Service:
-        items, age_cost, total = problem.items, _age_costs(problem), exact(0.0)
+        items, (_, age_cost), total = problem.items, unit_costs(problem), exact(0.0)
         cached = np.flatnonzero(hit.hi)
         for some in pieces(len(cached)):
             own = cached[some]
@@ -398,13 +398,9 @@ def without_ageing(problem: Problem) -> Costs:
     return RefreshOnMiss.of(problem, Series((), bounded=True))
 
 
-def fetch_costs(problem: Problem) -> Floats:
-    """c_f for each item."""
-    own = problem.items.fetch_cost
-    return np.broadcast_to(problem.fetch_cost, len(problem.items)) if own is None else own
-
-
-def _age_costs(problem: Problem) -> Floats:
-    """c_a for each item."""
-    own = problem.items.age_cost
-    return np.broadcast_to(problem.age_cost, len(problem.items)) if own is None else own
+def unit_costs(problem: Problem) -> tuple[Floats, Floats]:
+    """c_f and c_a for each item."""
+    items = problem.items
+    fetch = problem.fetch_cost if items.fetch_cost is None else items.fetch_cost
+    age = problem.age_cost if items.age_cost is None else items.age_cost
+    return np.broadcast_to(fetch, len(items)), np.broadcast_to(age, len(items))

@@ -14,7 +14,7 @@ import numpy as np
 
 from freshopt.checker.arithmetic import Interval, dot, exact, integers, quotients
 from freshopt.checker.clock import pieces, tick
-from freshopt.checker.costs import ConvexCosts, Service, fetch_costs
+from freshopt.checker.costs import ConvexCosts, Service, unit_costs
 from freshopt.checker.prices import priced
 from freshopt.checker.report import Finding, decided
 from freshopt.checker.statement import (
@@ -106,11 +106,12 @@ class Figures:
     def totals(self) -> Totals:
         """The figures that a solution stores."""
         problem, service = self.stated.problem, self.service
+        fetch_cost, _ = unit_costs(problem)
         requests, cached = problem.items.request_rate, np.flatnonzero(self.hit.hi)
         served = (exact(requests[cached]) * service.served[cached]).sum()
         charges = (exact(rate) * self._amount(term) for rate, term in self.stated.charges)
         return Totals(
-            fetch_cost=dot(fetch_costs(problem) * requests, service.fetched),
+            fetch_cost=dot(fetch_cost * requests, service.fetched),
             age_cost=service.age_cost,
             extra_cost=sum(charges, exact(0.0)),
             hit_ratio=served / exact(requests).sum(),

@@ -13,7 +13,7 @@ positive, there is no policy. That is Farkas's lemma.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,18 +133,13 @@ def priced(stated: Statement, prices: RowPrices, *, with_costs: bool = True) -> 
     if on_fetches is not None:
         costs = costs.with_dearer_fetches(on_fetches)
     if stated.problem.kind in ("free", "few"):
-        tolerance_worth += sum(_saved_by_tolerance(stated, costs))
-    return PricedProblem(stated, costs, charges, room_worth, tolerance_worth)
-
-
-def _saved_by_tolerance(stated: Statement, costs: Costs) -> Iterator[float]:
-    """Where the split is chosen, an item may use up the tolerance of its least hit ratio too."""
-    for limit in stated.miss_ranges:
-        if 0 < limit.most < 1:
+        # Where the split is chosen, an item may use up the tolerance of its least hit ratio too.
+        for limit in (limit for limit in stated.miss_ranges if 0 < limit.most < 1):
             tick()
-            own = costs.as_convex()[limit.items]
-            fall = own.decline(limit.most, 1 - limit.most, down) - own.fetch
-            yield float(fall.clip(0).sum()) * limit.most * 1.001 * TOLERANCE
+            held = costs.as_convex()[limit.items]
+            fall = held.decline(limit.most, 1 - limit.most, down) - held.fetch
+            tolerance_worth += float(fall.clip(0).sum()) * limit.most * 1.001 * TOLERANCE
+    return PricedProblem(stated, costs, charges, room_worth, tolerance_worth)
 
 
 def price_list(numbers: Any, count: int) -> Floats:

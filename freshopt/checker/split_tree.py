@@ -395,17 +395,6 @@ def _halves(shape: _Shape, branches: Ints, twice: Boxes) -> Boxes:
 # Leaves with prices: every item in every set of caches, at every corner
 
 
-class _CornerMisses(NamedTuple):
-    """By box, corner and set, m is ``base + offset``.
-
-    If the pivot lacks the item, m is 1 less the shares that hold it, and the base is 1. Keeping the
-    two apart keeps the digits of a tiny hit ratio. Otherwise the base is 0.
-    """
-
-    base: Bools
-    offset: Floats
-
-
 class _Product(NamedTuple):
     """A part of what is paid: a factor by box, corner and set, times one by box, set and item."""
 
@@ -530,6 +519,8 @@ class _PricedLeaves:
     ) -> Floats:
         """At a corner, a choice pays ``level``, which is the same at all, and some ``products``."""
         shares, is_pivot, steps = boxes.corners(), boxes.is_pivot(), self.price_count + 8
+        # By box, corner and set, m is base + offset. If the pivot lacks the item, that is 1 less
+        # the shares that hold it. Keeping the two apart keeps the digits of a tiny hit ratio.
         base = (is_pivot @ self.lacking.T)[:, None] > 0
         offset = np.where(base, -(shares @ self.holding.T), shares @ self.lacking.T)
 
@@ -551,7 +542,7 @@ class _PricedLeaves:
             room_worth += (raised(growth, 32) * (price * capacities)[:, None]).sum(axis=2)
 
         if with_costs:
-            value, rise = self._lines_below_costs(misses, _CornerMisses(base, offset))
+            value, rise = self._lines_below_costs(misses, base, offset)
             level = level + value + self.charges
             products.append(rise)
             room_worth -= lowered(self.others_cost, 4)
@@ -566,14 +557,14 @@ class _PricedLeaves:
         return boxes.least(totals - room_worth)
 
     def _lines_below_costs(
-        self, misses: Interval, corners: _CornerMisses
+        self, misses: Interval, base: Bools, offset: Floats
     ) -> tuple[Floats, _Product]:
         """A line below each choice's cost: its value at one m, and its rise to each corner."""
         # Any m will do to touch at. This one is in the range, and towards its top if it is wide.
         ratio = np.where(misses.hi > 0, misses.lo / misses.hi, 1)
         touch = np.minimum(misses.hi * (1 + ratio * ratio) / (1 + ratio), 1)
-        touch_offset = touch.swapaxes(1, 2) - corners.base
-        furthest = np.abs(corners.offset).max(axis=1) + np.abs(touch_offset[:, 0])
+        touch_offset = touch.swapaxes(1, 2) - base
+        furthest = np.abs(offset).max(axis=1) + np.abs(touch_offset[:, 0])
         value, slope, error = self.costs.tangent(touch)
         value = value - error * furthest[..., None]
 
@@ -593,7 +584,7 @@ class _PricedLeaves:
                 at_end = self.costs.tangent(end)
                 level = cuts_short & (inwards * at_end.slope > at_end.error)
                 value, slope = np.where(level, at_end.value, value), np.where(level, 0, slope)
-        return value, _Product(corners.offset - touch_offset, slope)
+        return value, _Product(offset - touch_offset, slope)
 
 
 # Leaves that leave the limits out, for any number of items
