@@ -99,11 +99,7 @@ class LagrangianTree(SplitTree):
         )
 
     def choose(self, nodes: Nodes) -> Ints:
-        # The centre is quicker to price than the corners. It tells as much of a narrow box, unless
-        # it may break a limit that other splits of the box keep.
-        narrow = ((nodes.low > nodes.high / 2) | (nodes.high == 0)).all()
-        where = nodes.boxes.centres() if narrow and not self._limits_misses else nodes.boxes
-        return self._share_to_cut(nodes, self.lagrangian.odds(where, nodes.state))
+        return self._share_to_cut(nodes, self.lagrangian.odds(nodes.boxes, nodes.state))
 
     @np.errstate(all="ignore")
     def _share_to_cut(self, nodes: Nodes, odds: Floats) -> Ints:
@@ -129,7 +125,9 @@ class LagrangianTree(SplitTree):
         nodes = nodes.take(np.argsort(nodes.bound)[:_PROMISING])
         self._try_centres(nodes)
         now_and_then = self._rounds >= 8 and self._rounds.bit_count() == 1  # 8, 16, 32, …
-        if now_and_then and self._limits_misses:
+        # A placement may keep a limit on misses at only a few splits.
+        limits_misses = self.lagrangian.aggregates.have_ranges or self.lagrangian.use[:, MISS].any()
+        if now_and_then and limits_misses:
             self._try_off_centre(nodes.boxes.take(slice(1)))
         if self._can_refine and self._too_coarse():
             self._refine()
@@ -199,11 +197,6 @@ class LagrangianTree(SplitTree):
     @property
     def _cells(self) -> int:
         return self.lagrangian.rows.cells(self.lagrangian.aggregates)
-
-    @property
-    def _limits_misses(self) -> bool:
-        """Whether some limit is on misses, so that a placement may keep it at only a few splits."""
-        return self.lagrangian.aggregates.have_ranges or bool(self.lagrangian.use[:, MISS].any())
 
     @property
     def _resolution(self) -> float:

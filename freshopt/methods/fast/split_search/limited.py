@@ -12,7 +12,6 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +25,13 @@ from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.split_search import pooled, unlimited
 from freshopt.methods.fast.split_search.lagrangian import BoxLagrangian, FeatureRows, typical_cost
 from freshopt.methods.fast.split_search.lagrangian_tree import CopyTree, LagrangianTree
-from freshopt.methods.fast.split_search.local_search import alternate, descend, on_misses, solve_at
+from freshopt.methods.fast.split_search.local_search import (
+    alternate,
+    counts_to_try,
+    descend,
+    on_misses,
+    solve_at,
+)
 from freshopt.methods.fast.split_search.splits import Layout, padded, within_bounds
 from freshopt.methods.registry import run_fastest
 from freshopt.methods.related import restated
@@ -53,13 +58,6 @@ _BRIEF = 1e7
 _SMALL_ITEMS = 100
 #: With this few possible copies, the tree branches on them from the start.
 _TINY_COPIES = 32
-
-
-class _Baseline(NamedTuple):
-    """A split that the answer must not lose to, and a lower bound on its cost."""
-
-    split: Floats
-    bound: float
 
 
 def solve(search: Search) -> None:
@@ -172,15 +170,17 @@ def _zero_prices(search: Search) -> Prices:
 # Policies
 
 
-def _solve_baselines(search: Search, layout: Layout, unlimited_split: Floats) -> list[_Baseline]:
-    """Solve at the equal split, and roughly at the best split without limits."""
+def _solve_baselines(
+    search: Search, layout: Layout, unlimited_split: Floats
+) -> list[tuple[Floats, float]]:
+    """Solve at each baseline, and return it with a lower bound on its cost."""
     caches = search.problem.caches
     most = caches.usable_counts[-1]
     equal = layout.placed(np.full(most, 1 / most))
     inner = solve_at(search, equal, gap=search.target_gap, of_time=1 / 6)
     if most == caches.count and inner.gap <= _ROUGH_GAP:
         search.references["equal_split"] = inner.cost
-    baselines = [_Baseline(equal, inner.bound)]
+    baselines = [(equal, inner.bound)]
 
     splits = [layout.placed(unlimited_split)]
     if not layout.movable:  # in the caches' own order too, as a user would try it
@@ -188,7 +188,7 @@ def _solve_baselines(search: Search, layout: Layout, unlimited_split: Floats) ->
     for split in np.unique(splits, axis=0):
         if search.remaining:
             inner = solve_at(search, split, gap=_ROUGH_GAP, of_time=1 / 8, only_if_better=True)
-            baselines.append(_Baseline(split, inner.bound))
+            baselines.append((split, inner.bound))
     return baselines
 
 
@@ -196,12 +196,8 @@ def _search_locally(
     search: Search, layout: Layout, groups: Groups, unlimited_split: Floats
 ) -> None:
     """Descend with each number of caches that could be best, and scan if there are more."""
-    caches = search.problem.caches
-    usable = caches.usable_counts
-    counts = range(min(usable[-1], _MOST_SEARCHED), usable[0] - 1, -1)
-    if not caches.min_share:
-        counts = counts[:1]  # one more cache can then do no harm
-    for count in counts:
+    usable = search.problem.caches.usable_counts
+    for count in counts_to_try(search.problem.caches, _MOST_SEARCHED):
         if not search.finished:
             _descend(search, layout, _estimate(search, layout, groups, count), unlimited_split)
     if usable[-1] > _MOST_SEARCHED and (count := min(usable[-1], _MOST_UNEQUAL)) in usable:

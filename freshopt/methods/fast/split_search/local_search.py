@@ -8,7 +8,6 @@
 - :func:`alternate` takes those two in turn, which is alternating minimisation.
 """
 
-import itertools
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -63,6 +62,12 @@ class SplitCost(Protocol):
 
     def derivatives(self, splits: Floats) -> Derivatives:
         """Those of each split's best placement."""
+
+
+def counts_to_try(caches: Caches, most: int) -> range:
+    """The numbers of caches in use, from ``most`` down, that could be best."""
+    counts = range(min(caches.usable_counts[-1], most), caches.usable_counts[0] - 1, -1)
+    return counts if caches.min_share else counts[:1]  # one more cache can then do no harm
 
 
 def descend(search: Search, cost: SplitCost, splits: Floats, steps: int) -> tuple[Floats, Floats]:
@@ -235,8 +240,6 @@ def refitted(search: Search, policy: Policy) -> Policy | None:
     split[used] = _best_shares(search, policy.split[used], sets[:, used], set_of)
     if not abs(split.sum() - 1) < 1e-9:
         return None
-    if layout.idle_empty:
-        _merge_twins(split, sets, search.problem.caches.share_bounds[1])
     return layout.policy(split / split.sum(), sets, set_of)
 
 
@@ -249,15 +252,6 @@ def _distinct_sets(policy: Policy, caches: Bools) -> tuple[Bools, Ints]:
     set_of = np.full(policy.item_count, -1)
     codes, set_of[cached] = np.unique(codes.astype(np.int64), return_inverse=True)
     return ((codes[:, None] >> bit[:-1]) & 1 > 0) & caches, set_of
-
-
-def _merge_twins(split: Floats, sets: Bools, max_share: float) -> None:
-    """Of two caches that hold the same items, one can take both shares (Proposition 2)."""
-    for first, second in itertools.combinations(np.flatnonzero(split > 0), 2):
-        together = split[first] + split[second]
-        twins = split[first] > 0 and (sets[:, first] == sets[:, second]).all()
-        if twins and together <= max_share:
-            split[[first, second]] = together, 0
 
 
 def _best_shares(search: Search, start: Floats, sets: Bools, set_of: Ints) -> Floats:

@@ -15,7 +15,7 @@ from freshopt.core.search import Search
 from freshopt.core.validate import Floats, Ints
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.split_search import pooled
-from freshopt.methods.fast.split_search.local_search import descend, solve_at
+from freshopt.methods.fast.split_search.local_search import counts_to_try, descend, solve_at
 from freshopt.methods.fast.split_search.ranking import Ranking, rank_items
 from freshopt.methods.fast.split_search.splits import Layout, within_bounds
 from freshopt.methods.fast.split_search.tree import NodeBounds, Nodes, SplitTree
@@ -61,10 +61,7 @@ def _theorem_settles(search: Search, ranking: Ranking) -> bool:
 def _search_locally(search: Search, ranking: Ranking) -> None:
     """Descend from many starts, with each number of caches that could be best."""
     caches, sample = search.problem.caches, ranking.sample()
-    counts = range(min(caches.usable_counts[-1], _MOST_SEARCHED), caches.usable_counts[0] - 1, -1)
-    if not caches.min_share:
-        counts = counts[:1]  # one more cache can then do no harm
-    for count in counts:
+    for count in counts_to_try(caches, _MOST_SEARCHED):
         starts = within_bounds(_starting_weights(sample, count), *caches.share_bounds)
         splits, costs = descend(search, sample, starts, _TRIAL_STEPS)
         _offer_if_best(search, ranking, splits[costs.argmin()])
