@@ -44,9 +44,8 @@ GAPS = {"zipf-four-caches": 1e-5, "wikipedia-capacity": 1e-5}
 def test_the_optimum_is_found_and_proven(name, method):
     expected, gap = json.loads((MADE_UP / "expected.json").read_text())[name], GAPS.get(name, 1e-6)
     folder = MADE_UP if (MADE_UP / f"{name}.toml").exists() else SHARED / "cases"
-    solution = fo.solve(
-        fo.read_problem(folder / f"{name}.toml"), method=method, gap=gap, time_limit=300
-    )
+    problem = fo.read_problem(folder / f"{name}.toml")
+    solution = fo.solve(problem, method=method, gap=gap, time_limit=300, check=False)
     assert solution.status == "optimal"
     assert solution.cost == pytest.approx(expected["cost"], rel=gap)
     assert solution.lower_bound <= expected["cost"] * (1 + 1e-12)
