@@ -1,17 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Each core has a process of its own, so the linear algebra gains nothing from threads.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
 FIRST ?= 0
 LENGTH = $(if $(COUNT),--count $(COUNT)) $(if $(SECONDS),--seconds $(SECONDS))
 
-.PHONY: verify test lint notebooks benchmarks stress stress-coverage
+.PHONY: verify test test-slow lint notebooks benchmarks stress stress-coverage
 
 verify: $(VENV)/.installed
 	$(BIN)/freshopt verify
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

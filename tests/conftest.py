@@ -1,13 +1,29 @@
 import json
 import signal
+from collections import Counter
 from typing import NamedTuple
 
 import pytest
+import slow
 
 from freshopt.cli.main import run
 
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: run by `make test-slow`, and not by `make test`")
+
+
+@pytest.hookimpl(tryfirst=True)  # before the option -m reads the marks
+def pytest_collection_modifyitems(items):
+    earlier = Counter()
+    for item in items:
+        name = getattr(item, "originalname", None)
+        if name in slow.WHOLE or (name in slow.SWEEPS and earlier[item.path, name] % 5):
+            item.add_marker(pytest.mark.slow)
+        earlier[item.path, name] += 1
 
 
 class Ran(NamedTuple):

@@ -31,15 +31,15 @@ CASES = {
 GAPS = {"zipf-four-caches": 1e-5, "wikipedia-capacity": 1e-5}
 
 
+def case(name, method):
+    marks = [] if (MADE_UP / f"{name}.toml").exists() else [needs_shared]
+    if method == "mip" and name.startswith("zipf"):
+        marks.append(pytest.mark.slow)
+    return pytest.param(name, method, marks=marks)
+
+
 @pytest.mark.parametrize(
-    ("name", "method"),
-    [
-        pytest.param(
-            name, method, marks=() if (MADE_UP / f"{name}.toml").exists() else needs_shared
-        )
-        for name in CASES
-        for method in ("auto", *CASES[name])
-    ],
+    ("name", "method"), [case(name, method) for name in CASES for method in ("auto", *CASES[name])]
 )
 def test_the_optimum_is_found_and_proven(name, method):
     expected, gap = json.loads((MADE_UP / "expected.json").read_text())[name], GAPS.get(name, 1e-6)
