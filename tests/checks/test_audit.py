@@ -7,9 +7,11 @@ from support import brute_force
 import freshopt as fo
 from freshopt.checks import rational
 from freshopt.checks.audit import CLAIMS, other_ageing, printed, workload
+from freshopt.checks.audit.claim import Claim
 from freshopt.checks.audit.instances import given
 from freshopt.theory.proposition1 import printed_policy
 
+SECTION_V = [claim.name for claim in vars(workload).values() if isinstance(claim, Claim)]
 REFUTED = {"proposition-1", "proposition-1-proof", "load-and-items"}
 CORRECTED = {
     "global-minimum",
@@ -109,7 +111,7 @@ def test_occupancy_grows_faster_than_a_root_of_k(monkeypatch):
     assert verdict("occupancy-growth") == "refuted"
 
 
-@pytest.mark.parametrize("name", [claim.name for claim in workload.CLAIMS])
+@pytest.mark.parametrize("name", SECTION_V)
 def test_section_v_is_refuted_by_figures_that_run_the_other_way(monkeypatch, name):
     points = workload.grid()
     mirrored = [
