@@ -10,7 +10,6 @@ from freshopt.core.cost import ratio
 from freshopt.core.errors import InputError
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
-from freshopt.theory.theorem1 import best_miss
 
 #: The knapsack is solved by listing every subset.
 MAX_CACHES = 22
@@ -38,7 +37,8 @@ def printed_policy(problem: Problem) -> Policy:
     rising = miss[order]
     live = np.flatnonzero(problem.a < problem.b)
     a, b = problem.a[live], problem.b[live]
-    fits = np.minimum(np.searchsorted(rising, best_miss(a, b) * (1 - 1e-14)), len(miss) - 1)
+    ideal = np.sqrt(a) / np.sqrt(b)  # 1 − y*
+    fits = np.minimum(np.searchsorted(rising, ideal * (1 - 1e-14)), len(miss) - 1)
     subset = order[np.searchsorted(rising, rising[fits], side="right") - 1]
     left, extra = miss[subset], smallest[subset].astype(np.int64)
     adds = (

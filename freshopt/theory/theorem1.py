@@ -18,11 +18,6 @@ from freshopt.core.validate import Floats
 _TIE = 1e-13
 
 
-def best_miss(a: Floats, b: Floats) -> Floats:
-    """1 − y* for each item: √(a/b), or 1 if it is not worth caching."""
-    return np.divide(np.sqrt(a), np.sqrt(b), out=np.ones(np.shape(b)), where=a < b)
-
-
 def least_costs(a: Floats, b: Floats) -> Floats:
     """Each item's term of C*: b − (√a − √b)² of equation (12), in a form that does not cancel."""
     root = np.sqrt(a)
@@ -56,8 +51,7 @@ def nested_policy(miss: Floats) -> Policy:
 
 def optimal_policy(problem: Problem) -> Policy:
     """The policy of Theorem 1."""
-    cost = problem.form.paper_cost
-    return nested_policy(best_miss(cost.a, cost.b) if cost.linear else cost.best_miss())
+    return nested_policy(problem.form.convex_cost.best_miss())
 
 
 def _levels(values: Floats) -> tuple[Floats, np.ndarray]:

@@ -18,7 +18,6 @@ they prove a bound, and the method ``prices`` starts from them.
 
 import math
 import time
-from typing import NamedTuple
 
 import numpy as np
 
@@ -64,7 +63,7 @@ def solve(search: Search) -> None:
 def price_equal_split(search: Search, groups: Groups) -> Floats:
     """Prove the bound at the best prices, and return them. With one size, offer a policy too."""
     problem, layers = search.problem, _proven_layers(search, groups, fetch_price=0.0)
-    room = float(_row_that_counts(groups, "misses").room[0])
+    _, (room,) = _row_that_counts(groups, "misses")
     if room < math.inf and layers.fetches() > room:
         layers = _with_price_on_fetches(search, layers, room)
     if _one_size(layers.size):
@@ -124,9 +123,10 @@ class Layers:
     def __init__(self, groups: Groups, fetch_price: float, deadline: float) -> None:
         self.groups, self.fetch_price, form = groups, fetch_price, groups.form
         self.count = count = form.cache_count or 0
-        capacity, storage = (_row_that_counts(groups, kind) for kind in ("each cache", "copies"))
-        self.size = np.maximum(capacity.weight, storage.weight)
-        self.rate = _row_that_counts(groups, "misses").weight
+        size_in_cache, capacity = _row_that_counts(groups, "each cache")
+        size_in_storage, storage = _row_that_counts(groups, "copies")
+        self.rate, _ = _row_that_counts(groups, "misses")
+        self.size = np.maximum(size_in_cache, size_in_storage)
         self.cost = form.paper_cost.plus(fetch_price * self.rate)
 
         one_size = _one_size(self.size)
@@ -136,13 +136,13 @@ class Layers:
         def in_units(room: Floats) -> Floats:
             return np.floor(room / self.unit * (1 + 1e-15)) if one_size else room
 
-        capacities = np.broadcast_to(capacity.room, count)
+        capacities = np.broadcast_to(capacity, count)
         self.roomiest = np.argsort(-capacities, kind="stable")
         room = np.minimum(in_units(capacities), self.weight.sum() + 1)
-        self.slots = room.astype(int) if one_size and capacity.weight.any() else None
+        self.slots = room.astype(int) if one_size and size_in_cache.any() else None
         # A storage limit caps what the layers from each on hold, just as smaller capacities would.
         tails = _tail_sums(room[self.roomiest])
-        self.room = -np.diff(np.minimum(tails, in_units(storage.room)), append=0.0)
+        self.room = -np.diff(np.minimum(tails, in_units(storage)), append=0.0)
         self._storage_binds = bool(self.room.sum() < tails[0])
 
         unlimited = proposition4.replicas_for(self.cost, count, deadline)
@@ -258,17 +258,12 @@ class Layers:
         return float((self.rate[self.groups.of_members()] * miss).sum())
 
 
-class _SingleRow(NamedTuple):
-    weight: Floats
-    room: Floats
-
-
-def _row_that_counts(groups: Groups, counts: str) -> _SingleRow:
-    """The row of one kind. If there is none, items weigh nothing in it and it has endless room."""
+def _row_that_counts(groups: Groups, counts: str) -> tuple[Floats, Floats]:
+    """The weights and the room of the row of one kind; if there is none, zeros and infinity."""
     for row, at in groups.form.row_slices():
         if row.counts == counts:
-            return _SingleRow(row.weight, groups.room[at])
-    return _SingleRow(np.broadcast_to(0.0, len(groups)), np.array([math.inf]))
+            return row.weight, groups.room[at]
+    return np.broadcast_to(0.0, len(groups)), np.array([math.inf])
 
 
 def _overfull_tails(excess: Floats, block: Ints) -> Bools:

@@ -1,9 +1,8 @@
 """The method ``prices``: a given or equal split, under anything that the general form can state.
 
-Only the rows, such as the capacities, tie the items together. So put a price on each row, and let
-every item pick the set of caches that is cheapest for it at those prices. What they pay, less the
-price of the rows' room, is a lower bound. This is Lagrangian relaxation. At the best prices nearly
-every item's pick is also its set in the best policy, and only a few are left to search over.
+Only the rows, such as the capacities, tie the items together. With a price on each row, every item
+can pick its set of caches alone, which gives a lower bound: this is Lagrangian relaxation. At the
+best prices nearly every pick is also right for the best policy, and few are left to search over.
 
 The steps are these, and each is taken only while the gap is open.
 

@@ -19,7 +19,6 @@ simplex method. That ends in a mixture which keeps them, or in prices which prov
 
 import time
 from contextlib import suppress
-from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -231,7 +230,7 @@ class Master:
             single = mixed.stop - mixed.start == 1
             if single.all():
                 break
-            pieces = _joined(list(starmap(self._pieces, mixed.places())))
+            pieces = _joined([self._pieces(*place) for place in mixed.places()])
             if (finer := _MasterProgram(pieces, room, unit).solve(deadline)) is None:
                 break
             mixture = finer
