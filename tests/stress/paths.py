@@ -10,7 +10,7 @@ PATHS = {
         "freshopt.methods.fast.prices._ALWAYS_LISTED": 0,
     },
     "never listed": {"freshopt.methods.fast.prices._MOST_CELLS": 0},
-    "multipliers alone": {"freshopt.methods.fast.prices._MOST_DENSE_ROWS": 0},
+    "multipliers alone": {"freshopt.methods.fast.prices._MOST_CACHES_FOR_COLUMNS": 0},
     "sampled prices": {"freshopt.methods.fast.prices.multipliers._SAMPLE": 3},
     "few nodes": {
         "freshopt.methods.fast.prices.searching._NODES": 1,

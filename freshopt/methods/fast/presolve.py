@@ -137,12 +137,12 @@ class Groups:
         count = self.count[drawn] / chance[drawn]
         return replace(self, form=self.form.take(drawn), count=count, bulk=self.bulk[drawn])
 
-    def bound(self, least: float, prices: Floats, weight: float = 1.0) -> float:
+    def bound(self, least: float, prices: Floats, cost_weight: float = 1.0) -> float:
         """The Lagrangian bound, if the groups pay at ``least`` so much at these prices.
 
-        Their cost counts ``weight`` times in that, and so does the other items' here.
+        Their cost counts ``cost_weight`` times in that, and so does the other items' here.
         """
-        bound = weight * self.other_cost + least - float(prices @ self.room)
+        bound = cost_weight * self.other_cost + least - float(prices @ self.room)
         if not prices.any() or least == np.inf:
             return bound
         # The totals can be far larger than their difference.

@@ -32,9 +32,9 @@ class Use(NamedTuple):
         """That of some of the choices, or of one."""
         return Use(self.rows[which], self.cost[which])
 
-    def priced(self, prices: Floats, weight: float = 1.0) -> Floats:
-        """What each pays: the prices of what it uses, and ``weight`` times its cost."""
-        return self.rows @ prices + weight * self.cost
+    def priced(self, prices: Floats, cost_weight: float = 1.0) -> Floats:
+        """What each pays: the prices of what it uses, and ``cost_weight`` times its cost."""
+        return self.rows @ prices + cost_weight * self.cost
 
 
 class Factored(NamedTuple):
@@ -86,7 +86,7 @@ class Factored(NamedTuple):
 class Rows:
     """The rows and charges of a general form.
 
-    Wherever there is a ``weight``, it multiplies the charges, as it does the rest of the cost.
+    A ``cost_weight`` multiplies the charges, as it does the rest of the cost.
 
     Attributes:
         count: the length of a vector of prices.
@@ -116,24 +116,24 @@ class Rows:
         return (self.on_misses if every else self.on_misses[items]) @ prices
 
     def copy_prices(
-        self, prices: Floats, weight: float, items: Ints, caches: slice = slice(None)
+        self, prices: Floats, cost_weight: float, items: Ints, caches: slice = slice(None)
     ) -> Floats:
         """What some items pay for a copy in each of some caches."""
         parts = [
             np.multiply.outer(weights[items], prices[at][caches]) for at, weights in self.each_cache
         ]
-        for sums, own_prices in self._priced_sums(prices, weight):
+        for sums, own_prices in self._priced_sums(prices, cost_weight):
             parts.append(sums.copy_prices(own_prices, items, caches))
         if not parts:
             return np.zeros((len(items), self.charges.patterns[:, caches].shape[1]))
         return sum(parts[1:], parts[0])
 
-    def least_rates(self, prices: Floats, weight: float, shares: Floats) -> Floats | float:
+    def least_rates(self, prices: Floats, cost_weight: float, shares: Floats) -> Floats | float:
         """For each item with no negative coefficient, the least that a unit of hit ratio costs."""
         used = shares > 0
         rate: Floats | float = 0.0
         with np.errstate(over="ignore"):
-            for sums, own_prices in self._priced_sums(prices, weight):
+            for sums, own_prices in self._priced_sums(prices, cost_weight):
                 least = (sums.patterns[:, used] / shares[used]).min(axis=1).clip(max=_HUGE_FACTOR)
                 rate = rate + sums.weights @ (own_prices[sums.place] * least)
             for at, weights in self.each_cache:
@@ -166,9 +166,9 @@ class Rows:
         bundles = bundled(amounts, edges - edges[0])
         return (bundles @ self.on_misses[edges[0] : edges[-1]]).toarray()
 
-    def _priced_sums(self, prices: Floats, weight: float) -> list[tuple[Factored, Floats]]:
+    def _priced_sums(self, prices: Floats, cost_weight: float) -> list[tuple[Factored, Floats]]:
         """The sums over copies that there are, each with its prices."""
-        both = (self.on_copies, prices), (self.charges, np.array([weight]))
+        both = (self.on_copies, prices), (self.charges, np.array([cost_weight]))
         return [(sums, own_prices) for sums, own_prices in both if len(sums.place)]
 
 

@@ -9,13 +9,17 @@ The steps are these, and each is taken only while the gap is open.
 1. The items pick at some prices (``relaxation``). With few caches they try every set (``listing``).
    With many, each runs a small compiled search (``searching`` and ``kernel``).
 2. With many caches, the method of multipliers finds good prices quickly (``multipliers``), and a
-   greedy repair makes its picks into policies (``refill``).
+   greedy repair makes its picks into policies (``refill``). An equal split starts it from the
+   prices of the method ``greedy``. The later steps go back to listing if they can afford it.
 3. Column generation finds the best prices (``column_generation``). It leaves a few items divided
    between sets, and rounding those down gives a policy.
 4. The prices rule out most sets of most items. What remains is a small integer program, in which a
    solver looks for better policies (``core_problem``).
 5. Branch and bound on that program proves the rest of the gap (``branching``). The solver's own
    bound is the last resort, as the checker cannot replay it.
+
+Step 5 needs every set listed, and with over 100 caches the method ends at step 2 once it has a
+policy. So with many caches the gap can stay open while time is left.
 
 Listing asks the cost only what ``core.cost.Cost`` answers. The compiled search needs the paper's.
 """
@@ -46,15 +50,15 @@ from freshopt.methods.fast.prices.searching import Searching
 _ALWAYS_LISTED, _QUICK_CELLS = 6, 5_000_000
 #: This many cells can still be listed the few times that closing a gap takes.
 _MOST_CELLS = 300_000_000
-#: Merging identical items seldom leaves fewer groups than one for this many items.
+#: Merging identical items seldom shrinks a catalogue by more than this factor.
 _BEST_MERGING = 250
 #: Items that might be cached times caches, for the compiled search: a byte each, a few times over.
 MAX_SEARCHED = 2_000_000_000
-#: With more caches than this, the master's dense columns make it too slow to help.
-_MOST_DENSE_ROWS = 100
+#: With more caches than this, column generation is too slow to help: each column has all of them.
+_MOST_CACHES_FOR_COLUMNS = 100
 #: The part of the time left that is spent in waiting for the compiled search, before doing without.
 _WAITING_TIME = 0.6
-#: Up to this many items, one item is enough of a cache that refilling is worth its time.
+#: Up to this many items, rounding one down frees enough of a cache to be worth a refill.
 _MOST_REFILLED = 1000
 #: Refills in a row. Each starts from the last, as a cache is filled to suit the others.
 _REFILLS = 3
@@ -109,13 +113,13 @@ def _by_listing(search: Search, groups: Groups) -> None:
     if search.infeasible or search.gap <= search.target_gap:
         return
     # Column generation also gets the choices with the fewest copies. Mixed with the first ones,
-    # they keep the rows as a rule.
-    frugal = unpriced.take(slice(0))
-    if pricing.required.any():
+    # they usually keep the rows.
+    frugal = unpriced.take(slice(0))  # no copies at all
+    if pricing.required.any():  # ignore the cost, and price only the copies
         on_copies = np.zeros(len(groups.room))
         for row, at in groups.form.row_slices():
             on_copies[at] = row.counts != "misses"
-        frugal = pricing.best(on_copies, weight=0.0).choices
+        frugal = pricing.best(on_copies, cost_weight=0.0).choices
     _close_gap(relaxation, [unpriced, frugal])
 
 
@@ -146,9 +150,9 @@ def _by_searching(search: Search, groups: Groups, can_list: bool) -> None:
         if not search.infeasible:
             relaxation.offer(relaxation.price(relaxation.prices).choices)
         return
-    dense = len(shares) > _MOST_DENSE_ROWS
-    known = balance(relaxation, pricing, start, patience=7 if dense else 2)
-    if search.finished or (dense and search.policy is not None):
+    very_many = len(shares) > _MOST_CACHES_FOR_COLUMNS
+    known = balance(relaxation, pricing, start, patience=7 if very_many else 2)
+    if search.finished or (very_many and search.policy is not None):
         return
     if can_list:
         prices, relaxation = relaxation.prices, Lagrangian(search, Listing(groups, shares))
@@ -192,15 +196,15 @@ def _close_gap(relaxation: Lagrangian, known: list[Choices]) -> None:
     vertex = generate_columns(relaxation, known)
     if not search.infeasible and search.gap > search.target_gap:
         _round_down(relaxation, vertex)
-    # Only a list of every set shows that the options which are left out cannot matter.
-    can_prove = isinstance(relaxation.pricing, Listing)
+    can_prove = relaxation.pricing.knows_every_set
     for size in _OPTIONS:
         if search.finished:
             return
         core, largest = CoreProblem(relaxation, vertex, size), size == _OPTIONS[-1]
-        if not (can_prove and (core.suffices or largest)):
+        if not (can_prove and (core.suffices or largest)):  # too early, or never, for a proof
             MoveProgram(core).improve(search.remaining if largest else size / _OPTIONS_A_SECOND)
-        # A better policy lowers the bound that is needed, so the core may suffice now.
+        # A better policy lowers the bound that is needed, so the core may suffice now. If even the
+        # largest does not, the solver can still raise the bound as far as ``core.outside``.
         if can_prove and (core.suffices or largest):
             _prove(core)
             return
@@ -209,7 +213,8 @@ def _close_gap(relaxation: Lagrangian, known: list[Choices]) -> None:
 def _round_down(relaxation: Lagrangian, vertex: Vertex) -> None:
     """Offer a policy in which a divided group keeps only the copies that all its sets have.
 
-    That cannot overfill a cache. If the items are few, the room that it frees is then filled.
+    That nearly always fits the caches, and the search refuses it if not. If the items are few, the
+    room that it frees is then filled.
     """
     groups, choices = relaxation.groups, Choices(vertex.main.group, vertex.main.held.copy())
     np.logical_and.at(choices.held, vertex.divided.group, vertex.divided.held)

@@ -1,8 +1,13 @@
-"""Branch and price over a core problem, in a tree that the checker can replay.
+"""Branch and bound over a core problem, with prices at the leaves, for the checker to replay.
 
 A node decides one copy: whether an item is in a cache. That leaves the item some of its options.
 At any prices, each item's cheapest remaining option gives a Lagrangian bound for the node, and the
 node becomes a leaf once that bound closes the gap. The search is depth first.
+
+The tree has only the options of small reduced cost, so it covers only the policies made of those.
+Any other costs at least a *ceiling*, by reduced-cost fixing at the root's prices. What is proven is
+the lower of the ceiling and the leaves' bounds. The options are not saved, as the checker finds
+them again from the root's prices.
 
 A linear program over the remaining options suggests each node's prices. The bound is recomputed
 from them, so nothing rests on the solver: where it fails, the node is only divided further.
@@ -53,15 +58,16 @@ def branch(core: CoreProblem) -> None:
     """Prove what can be proven within the budget, over the options that could still matter."""
     if not core.suffices:
         return
-    # A tree proves no more than this. A small one can afford to aim for no gap at all.
+    # A small tree can afford every option that could beat the policy. It still stops at the goal,
+    # but its leaves are often higher than that, and a higher ceiling lets them count.
     small = 10 * len(core.owner) < _MOST_OPTIONS
     ceiling = min(core.search.cost if small else core.goal, core.outside)
     options = np.flatnonzero(core.reduced <= ceiling - core.bound + core.error)
     if 0 < core.count[core.owner[options]].sum() <= _MOST_OPTIONS:
-        _BranchAndPrice(core, options).run(ceiling)
+        _CopyBranching(core, options).run(ceiling)
 
 
-class _BranchAndPrice:
+class _CopyBranching:
     """The search. Identical items may part ways, so each has its group's options to itself.
 
     Attributes:
@@ -156,12 +162,12 @@ class _BranchAndPrice:
             self.budget = 0
         return self.budget > 0
 
-    def _bound(self, live: Bools, prices: Floats, weight: float = 1.0) -> float:
-        """The Lagrangian bound of a node. With no weight, a positive one proves it infeasible."""
-        paid = np.where(live, self.use.priced(prices, weight), np.inf)
+    def _bound(self, live: Bools, prices: Floats, cost_weight: float = 1.0) -> float:
+        """The Lagrangian bound of a node. Without the cost, a positive one proves it infeasible."""
+        paid = np.where(live, self.use.priced(prices, cost_weight), np.inf)
         least = np.minimum.reduceat(paid, self.first).sum()
-        total = float(least + self.core.settled_use.priced(prices, weight))
-        return self.groups.bound(total, prices, weight)
+        total = float(least + self.core.settled_use.priced(prices, cost_weight))
+        return self.groups.bound(total, prices, cost_weight)
 
     def _without_solver(self, live: Bools, prices: Floats) -> _Certificate:
         """The best bound at hand: at no prices, at the inherited ones, or by one overfull row."""
@@ -170,7 +176,7 @@ class _BranchAndPrice:
         found = [_Certificate(self._bound(live, x), x) for x in (np.zeros_like(prices), prices)]
         for row in np.flatnonzero(overfull).tolist():
             on_row = np.eye(1, len(prices), row)[0]
-            if self._bound(live, on_row, weight=0.0) > 0:
+            if self._bound(live, on_row, cost_weight=0.0) > 0:
                 found.append(_Certificate(math.inf, on_row))
         return max(found, key=lambda certificate: certificate.bound)
 
@@ -183,7 +189,7 @@ class _BranchAndPrice:
         if duals is None or not np.isfinite(duals).all():
             return _Certificate(-math.inf, self.core.prices), None
         prices = prices_from(duals[: len(self.core.prices)])
-        if self._bound(live, prices, weight=0.0) > 0:
+        if self._bound(live, prices, cost_weight=0.0) > 0:
             return _Certificate(math.inf, prices), None
         weights = outcome.values if outcome.status == "optimal" else None
         return _Certificate(self._bound(live, prices), prices), weights
@@ -202,7 +208,7 @@ class _BranchAndPrice:
     def _most_doubtful_copy(
         self, live: Bools, weights: Floats | None, prices: Floats
     ) -> _Copy | None:
-        """The undecided copy that is nearest to half held, weighted by its item's stake."""
+        """The undecided copy that is nearest to half held, where its item has most to lose."""
         # By item and cache: how many live options have the copy, and how much of it is held.
         holding = np.add.reduceat(self.held & live[:, None], self.first, dtype=int)
         options = np.add.reduceat(live, self.first, dtype=int)[:, None]
@@ -212,12 +218,12 @@ class _BranchAndPrice:
         held = holding / options
         if weights is not None:
             held = np.add.reduceat(self.held * weights[:, None], self.first).clip(0, 1)
-        # The stake is how widely the item's options differ, mainly in the room that they pay for.
-        paid = self.use.priced(prices, weight=1e-3)
+        # The spread is how widely the item's options differ, mainly in the room that they pay for.
+        paid = self.use.priced(prices, 1e-3)
         dearest = np.maximum.reduceat(np.where(live, paid, -np.inf), self.first)
         cheapest = np.minimum.reduceat(np.where(live, paid, np.inf), self.first)
-        # The tiny terms keep an order among copies that are whole, or have nothing at stake.
-        stake = dearest - cheapest + 1e-200
-        doubt = (np.minimum(held, 1 - held) + 1e-9 * (1 + held)) * stake[:, None]
+        # The tiny terms keep an order among copies that are whole, or have no spread.
+        spread = dearest - cheapest + 1e-200
+        doubt = (np.minimum(held, 1 - held) + 1e-9 * (1 + held)) * spread[:, None]
         owner, cache = np.unravel_index(np.where(undecided, doubt, -1).argmax(), doubt.shape)
         return _Copy(int(owner), int(cache), likely=bool(held[owner, cache] > 0.5))

@@ -89,7 +89,11 @@ class Mixture(NamedTuple):
 
 
 def generate_columns(relaxation: Lagrangian, known: list[Choices]) -> Vertex:
-    """Leave the best prices in the relaxation. The first ``known`` choices must all be allowed."""
+    """Leave the best prices in the relaxation. Start from the ``known`` choices.
+
+    ``known[0]`` gives every segment its first column, so it should have an allowed set for each
+    group. Any round of pricing does, as a group that needs a copy always takes part.
+    """
     search, master = relaxation.search, Master(relaxation.pricing, known[0])
     deadline = time.monotonic() + _PRICING_TIME * search.remaining
     for choices in known[1:]:
@@ -112,7 +116,8 @@ def _minimise_cost(relaxation: Lagrangian, master: "Master", deadline: float) ->
     the best prices so far (Wentges's smoothing), and at the duals only if that gives nothing new.
     """
     search, groups, mixture = relaxation.search, relaxation.groups, None
-    # The best prices, and their bound in the master's terms: for the groups alone, and its room.
+    # The best prices so far, and their bound. To compare that with the master's value, it leaves
+    # out the items that are in no group, and refunds the master's slightly larger room.
     centre = relaxation.prices
     bound = relaxation.value - groups.other_cost - float(centre @ (master.room - groups.room))
 
@@ -129,7 +134,7 @@ def _minimise_cost(relaxation: Lagrangian, master: "Master", deadline: float) ->
 
     while latest := master.mix(relaxation.unit, search.deadline + GRACE):
         mixture, old_unit = latest, relaxation.unit
-        relaxation.unit = abs(groups.other_cost) + abs(mixture.value) or old_unit
+        relaxation.unit = (abs(groups.other_cost) + abs(mixture.value)) or old_unit
         if not _same_scale(old_unit, relaxation.unit) and time.monotonic() < deadline:
             # The master was scaled for a very different cost, so its value is too rough to stop on.
             if adds_columns(mixture.prices):
@@ -143,9 +148,8 @@ def _minimise_cost(relaxation: Lagrangian, master: "Master", deadline: float) ->
             break
     if mixture is not None and search.remaining:
         # The last duals suit the mixture that the next steps start from, so they win a tie.
-        relaxation.value -= 1e-12 * abs(relaxation.value)
         with suppress(TimeoutError):
-            relaxation.price(mixture.prices)
+            relaxation.price(mixture.prices, wins_ties=True)
     return mixture
 
 

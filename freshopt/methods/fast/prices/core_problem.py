@@ -6,9 +6,9 @@ reduced costs of its options. So an option whose reduced cost is more than the g
 policy than the one in hand. This is reduced-cost fixing, and it leaves most groups one option.
 
 The core problem, as Balas and Zemel call it for knapsacks, takes a given number of the options of
-least reduced cost. Every other group is *settled* in its set. Any policy outside the core costs at
-least the bound plus the least reduced cost that was left out. Once that is enough to close the gap,
-solving the core solves the whole problem.
+least reduced cost. Every other group is *settled* in the set that column generation gave it. Any
+policy outside the core costs at least the bound plus the least reduced cost that was left out. Once
+that is enough to close the gap, solving the core solves the whole problem.
 """
 
 import math
@@ -53,11 +53,13 @@ class CoreProblem:
         best_held = best.choices.matrix(len(groups))
         alternatives, left_out = pricing.alternatives(self.prices, best, size)
 
-        # A group is also in doubt if the vertex gives it a set too dear to be an alternative.
-        astray = (best_held != vertex.main.held).any(axis=1)
-        strays = vertex.main.take(astray)
-        extra = pricing.each_use(strays).priced(self.prices) - best.value[strays.group]
-        dear = strays.group[extra > (left_out or math.inf)]
+        # The vertex may give a group a set that is not its best. If that set is too dear to be an
+        # alternative, the group is put in doubt. If it only ties, the group may stay settled: there
+        # can be millions of ties, and the vertex's choice among them is what keeps the rows.
+        not_best = (best_held != vertex.main.held).any(axis=1)
+        second_best = vertex.main.take(not_best)
+        extra = pricing.each_use(second_best).priced(self.prices) - best.value[second_best.group]
+        dear = second_best.group[(extra > left_out) & (left_out > 0)]
         in_doubt = np.zeros(len(groups), bool)
         # Group 0 is added so that the program is never empty.
         in_doubt[np.concatenate([[0], alternatives.group, vertex.divided.group, dear])] = True
@@ -78,7 +80,7 @@ class CoreProblem:
         # Reduced costs are differences of totals this large.
         self.error = 1e-11 * (abs(self.bound) + float(self.prices @ groups.stated))
         self.outside = self.bound
-        if not astray[~in_doubt].any():  # or else some group's best set is itself left out
+        if not not_best[~in_doubt].any():  # or else some group's best set is itself left out
             self.outside += max(left_out - self.error, 0.0)
 
     @property

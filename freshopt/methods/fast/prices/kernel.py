@@ -13,8 +13,11 @@ in place of a capacity, and is solved as knapsacks are.
 
        a constant + the losses of its flips + f(m) − θ·m − the multipliers times the ranges' excess.
 
-3. Search the flips depth first, those with a rate nearest to θ first. Further flips lose at least a
-   known amount for each unit by which they move m, which gives a bound on the rest of a branch.
+3. Search the flips depth first, those with a rate nearest to θ first. If the next flip has the
+   *steepness* |rate − θ|, it and all later ones lose at least that for each unit by which they move
+   m. So below a node with the miss share m₀, no set is cheaper than
+
+       the constant + the losses so far + min over m of [ f(m) − θ·m + steepness·|m − m₀| ].
 
 A search that runs out of nodes returns the least bound that it left open.
 
@@ -46,7 +49,7 @@ _STEEPEST = 16.0
 _NODES_FOR_ANY_SET = 64
 
 #: For functions that only compiled code calls, and that allocate nothing. Without reference
-#: counts the search is half as fast again, and without wrappers it compiles sooner.
+#: counts the search is 1.5 times as fast, and without wrappers it compiles sooner.
 _LEAN: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 _helper = njit(error_model="numpy", **_LEAN)
 
@@ -55,7 +58,8 @@ class Item(NamedTuple):
     """One item's numbers.
 
     Attributes:
-        a, b, churn, square: as in :class:`PaperCost` and :class:`Coefficients`.
+        a, b, churn, square: f(m) = b·m + a·(1 − m)·(1/m + square·churn/m²), unless the ageing
+            cost is a list. The rises of that list are passed beside the item, as ``rises``.
         least, most: its range of m.
         sum_error: the relative error of a sum of shares, which must not pass for a hit ratio.
         enough: its search may end once its best value is this near to its bound.
@@ -89,14 +93,14 @@ class Relaxed(NamedTuple):
 
     Attributes:
         state: 1 for a copy that must be held, −1 for one that must not, and else 0.
-        paid, price: what a copy pays to the rows, and that with the multipliers added.
+        row_price, price: what a copy pays to the rows, and that with the multipliers added.
         order, after: the caches by rising ``rate``, and the total share from each of those on.
         taken: the caches that the relaxed set has whole.
     """
 
     share: Floats
     state: Ints
-    paid: Floats
+    row_price: Floats
     price: Floats
     rate: Floats
     order: Ints
@@ -107,7 +111,7 @@ class Relaxed(NamedTuple):
 class Margin(NamedTuple):
     """Where the relaxed set stops: how many caches it has whole, its miss share, and θ."""
 
-    taken: int
+    whole: int
     miss: float
     theta: float
 
@@ -162,7 +166,7 @@ class Stack(NamedTuple):
 @jit(nogil=True, error_model="numpy")
 def solve(
     items: Floats,
-    steps: Floats,
+    rises: Floats,
     shares: Floats,
     prices: Floats,
     class_of: Ints,
@@ -179,7 +183,7 @@ def solve(
 
     Args:
         items: for each, the fields of an :class:`Item`.
-        steps: those of the ageing cost's :class:`Coefficients`.
+        rises: the ``steps`` of the ageing cost's :class:`Coefficients`; empty if it is no list.
         shares: one row for all items, or a row for each.
         class_of: each item's row in ``state``, and in ``applies``, which says what ranges it has.
     """
@@ -218,11 +222,11 @@ def solve(
         share = shares[n if len(shares) > 1 else 0]
         caches = Relaxed(share, state[class_of[n]], prices[n], price, rate, order, after, taken)
 
-        margin = _relax(item, steps, caches, ranges)
+        margin = _relax(item, rises, caches, ranges)
         count = _list_flips(caches, ranges, margin, flips, stack)
         alike = _find_twins(caches, ranges, flips, count)
         value[n], bound[n] = _search(
-            item, steps, caches, ranges, margin.theta, flips, count, alike, stack, nodes, held[n]
+            item, rises, caches, ranges, margin.theta, flips, count, alike, stack, nodes, held[n]
         )
 
 
@@ -230,63 +234,63 @@ def solve(
 
 
 @_helper
-def _cost(item: Item, steps: Floats, miss: float) -> float:
+def _cost(item: Item, rises: Floats, miss: float) -> float:
     """f(m), erring low."""
     a, b, churn = item.a, item.b, item.churn
     hit = 1 - miss - miss * item.sum_error
     if a == 0 or hit <= 0:
         return b * miss
-    if len(steps) == 0:
+    if len(rises) == 0:
         return b * miss + a * hit * (1 + item.square * churn / miss) / miss if miss else np.inf
     inverse, total = 1 / (miss + churn), 0.0
-    for j in range(len(steps) - 1, -1, -1):
-        total = total * churn * inverse + steps[j]
+    for j in range(len(rises) - 1, -1, -1):
+        total = total * churn * inverse + rises[j]
     return b * miss + a * hit * total * inverse
 
 
 @_helper
-def _falling(item: Item, steps: Floats, miss: float) -> tuple[float, float]:
-    """How fast the age term over a falls with m, and how fast that rate does."""
+def _falling(item: Item, rises: Floats, miss: float) -> tuple[float, float]:
+    """How fast the age term falls with m, for ``a`` = 1; and how fast that rate falls."""
     churn = item.churn
-    if len(steps) == 0:
+    if len(rises) == 0:
         inverse = 1 / miss
         rest = item.square * churn * inverse
         value, slope, bend = 1 + rest, 1 + 2 * rest, 2 + 6 * rest
     else:
         inverse, value, slope, bend = 1 / (miss + churn), 0.0, 0.0, 0.0
-        for j in range(len(steps), 0, -1):
-            value = value * churn * inverse + steps[j - 1]
-            slope = slope * churn * inverse + steps[j - 1] * j
-            bend = bend * churn * inverse + steps[j - 1] * j * (j + 1)
+        for j in range(len(rises), 0, -1):
+            value = value * churn * inverse + rises[j - 1]
+            slope = slope * churn * inverse + rises[j - 1] * j
+            bend = bend * churn * inverse + rises[j - 1] * j * (j + 1)
     hit = (1 - miss) * inverse
     return (value + hit * slope) * inverse, (2 * slope + hit * bend) * inverse * inverse
 
 
 @_helper
-def _slope(item: Item, steps: Floats, miss: float) -> float:
+def _slope(item: Item, rises: Floats, miss: float) -> float:
     """f′(m)."""
-    return item.b - item.a * _falling(item, steps, miss)[0] if item.a else item.b
+    return item.b - item.a * _falling(item, rises, miss)[0] if item.a else item.b
 
 
 @_helper
-def _best_miss(item: Item, steps: Floats, rate: float) -> float:
-    """Where f(m) − rate·m is least within the range, by the method of ``core.minimiser``."""
+def _best_miss(item: Item, rises: Floats, rate: float) -> float:
+    """Where f(m) − rate·m is least in the range, by Newton's method as in ``core.minimiser``."""
     low, high = item.least, item.most
     if rate >= item.b:
         return high
-    odds = (item.b - rate) / item.a
+    odds = (item.b - rate) / item.a  # infinite if the item never ages
     miss = min(max(1 / np.sqrt(odds), low), high)  # the answer for the linear cost
-    if odds == np.inf or (item.square == 0 and len(steps) == 0):
+    if odds == np.inf or (item.square == 0 and len(rises) == 0):
         return miss
-    if _falling(item, steps, high)[0] >= odds:
+    if _falling(item, rises, high)[0] >= odds:
         return high
-    if (low > 0 or len(steps)) and _falling(item, steps, low)[0] <= odds:
+    if (low > 0 or len(rises)) and _falling(item, rises, low)[0] <= odds:
         return low
     low = max(low, 1e-300)
     for _ in range(100):
-        fall, bend = _falling(item, steps, miss)
+        fall, bend = _falling(item, rises, miss)
         low, high = (miss, high) if fall > odds else (low, miss)
-        scale = miss + item.churn if len(steps) else miss
+        scale = miss + item.churn if len(rises) else miss
         step = scale * np.expm1(np.log(fall / odds) * fall / (bend * scale))
         if abs(step) <= 1e-5 * miss:
             return min(max(miss + step, low), high)
@@ -298,7 +302,7 @@ def _best_miss(item: Item, steps: Floats, rate: float) -> float:
 
 
 @_helper
-def _relax(item: Item, steps: Floats, caches: Relaxed, ranges: Ranges) -> Margin:
+def _relax(item: Item, rises: Floats, caches: Relaxed, ranges: Ranges) -> Margin:
     """Find the relaxed set, and for each range in turn the multiplier at which it is just kept.
 
     The relaxation's value is concave in a multiplier. So that is raised until the range is kept,
@@ -307,11 +311,11 @@ def _relax(item: Item, steps: Floats, caches: Relaxed, ranges: Ranges) -> Margin
     width, multipliers = len(caches.share), ranges.multipliers
     for j in range(len(ranges.own)):
         multipliers[j] = 0.0
-    margin = _fill(item, steps, caches, ranges)
+    margin = _fill(item, rises, caches, ranges)
     for j in range(len(ranges.own)):
         broken = kept = Tangent(0.0, 0.0, 0.0)
         for step in range(_MOST_STEPS):
-            here = _tangent(item, steps, caches, ranges, j, margin)
+            here = _tangent(item, rises, caches, ranges, j, margin)
             # At first there is no multiplier to lower, so room to spare is no fault.
             error = abs(here.excess) if step else here.excess
             if not (here.value < np.inf and error > _TOLERANCE):
@@ -329,23 +333,23 @@ def _relax(item: Item, steps: Floats, caches: Relaxed, ranges: Ranges) -> Margin
             if abs(multiplier - here.multiplier) <= 1e-3 * here.multiplier:
                 break
             multipliers[j] = multiplier
-            margin = _fill(item, steps, caches, ranges)
+            margin = _fill(item, rises, caches, ranges)
     for i in range(width):
-        caches.taken[caches.order[i]] = i < margin.taken
+        caches.taken[caches.order[i]] = i < margin.whole
     return margin
 
 
 @_helper
 def _tangent(
-    item: Item, steps: Floats, caches: Relaxed, ranges: Ranges, j: int, margin: Margin
+    item: Item, rises: Floats, caches: Relaxed, ranges: Ranges, j: int, margin: Margin
 ) -> Tangent:
     """The relaxed set's value and its excess over range j, with its last cache taken in part."""
     r, multiplier = ranges.own[j], ranges.multipliers[j]
-    value = _cost(item, steps, margin.miss) - multiplier * ranges.limits[r]
+    value = _cost(item, rises, margin.miss) - multiplier * ranges.limits[r]
     excess = -ranges.limits[r]
-    for i in range(min(margin.taken + 1, len(caches.share))):
+    for i in range(min(margin.whole + 1, len(caches.share))):
         k, part = caches.order[i], 1.0
-        if i == margin.taken:
+        if i == margin.whole:
             part = (caches.after[i] - margin.miss) / max(caches.share[k], 1e-300)
         value += part * caches.price[k]
         excess += part * ranges.factors[r, k]
@@ -353,12 +357,12 @@ def _tangent(
 
 
 @_helper
-def _fill(item: Item, steps: Floats, caches: Relaxed, ranges: Ranges) -> Margin:
+def _fill(item: Item, rises: Floats, caches: Relaxed, ranges: Ranges) -> Margin:
     """At the present multipliers, take caches in order of rate for as long as they pay."""
     share, rate, order, after = caches.share, caches.rate, caches.order, caches.after
     width = len(share)
     for k in range(width):
-        price, free = caches.paid[k], caches.state[k] == 0
+        price, free = caches.row_price[k], caches.state[k] == 0
         for j in range(len(ranges.own)):
             price += ranges.multipliers[j] * ranges.factors[ranges.own[j], k]
         caches.price[k] = price
@@ -383,16 +387,16 @@ def _fill(item: Item, steps: Floats, caches: Relaxed, ranges: Ranges) -> Margin:
         elif miss < item.least or miss >= item.most:
             takes = miss >= item.least
         else:
-            takes = _slope(item, steps, miss) > own_rate
+            takes = _slope(item, rises, miss) > own_rate
         taken, end = (middle + 1, end) if takes else (taken, middle)
 
     theta, miss = rate[order[taken]] if taken < width else np.inf, after[taken]
-    best = _best_miss(item, steps, theta)
+    best = _best_miss(item, rises, theta)
     if best < miss and theta < np.inf:  # part of that cache is worth taking
         return Margin(taken, max(best, after[taken + 1]), theta)
     # Any θ between two neighbouring rates is valid, and the slope gives the best bounds. But θ·m
     # is added and taken off again, so one far steeper than b would round the cost away.
-    theta = min(theta, max(_slope(item, steps, miss), -_STEEPEST * abs(item.b)))
+    theta = min(theta, max(_slope(item, rises, miss), -_STEEPEST * abs(item.b)))
     if taken:
         theta = max(theta, rate[order[taken - 1]])
     return Margin(taken, miss, theta if abs(theta) < np.inf else 0.0)
@@ -405,7 +409,7 @@ def _sort(order: Ints, key: Floats) -> None:
     for i in range(1, len(order)):
         one, other = order[i - 1], order[i]
         if key[one] > key[other] or (key[one] == key[other] and one > other):
-            gap = 1 + len(order) // 3 | 1
+            gap = (1 + len(order) // 3) | 1  # odd gaps, so that the last is 1
             break
     while gap:
         for i in range(gap, len(order)):
@@ -416,7 +420,7 @@ def _sort(order: Ints, key: Floats) -> None:
                     break
                 order[j], j = other, j - gap
             order[j] = own
-        gap = 0 if gap == 1 else gap // 3 | 1
+        gap = 0 if gap == 1 else (gap // 3) | 1
 
 
 # Step 2: the flips.
@@ -429,7 +433,7 @@ def _list_flips(caches: Relaxed, ranges: Ranges, margin: Margin, flips: Flips, s
     width, theta, count = len(share), margin.theta, 0
     stack.next[0], stack.paid[0], stack.missed[0] = 0, 0.0, 0.0
     # Walk outwards from the margin, each time to the side whose rate is the nearer.
-    left, right = margin.taken - 1, margin.taken
+    left, right = margin.whole - 1, margin.whole
     while left >= 0 or right < width:
         if right == width or (left >= 0 and theta - rate[order[left]] < rate[order[right]] - theta):
             k, left = order[left], left - 1
@@ -467,7 +471,13 @@ def _list_flips(caches: Relaxed, ranges: Ranges, margin: Margin, flips: Flips, s
 def _find_twins(caches: Relaxed, ranges: Ranges, flips: Flips, count: int) -> bool:
     """Fill in the flips' twins, and say whether all the flips' caches differ only in price.
 
-    Equal shares would otherwise make the search try every choice among caches that are alike.
+    Equal shares would otherwise make the search try every choice among caches that are alike. Two
+    rules prevent that, and neither loses the best set:
+
+    - A flip is made only if its twin was. Otherwise the twin could take its place, with the same
+      miss share and ranges and no more loss.
+    - If all are alike, flips go in one direction only. An added and a dropped cache would cancel in
+      the miss share and the ranges, and leave just their losses.
     """
     share, alike = caches.share, True
     for i in range(count):
@@ -494,7 +504,7 @@ def _find_twins(caches: Relaxed, ranges: Ranges, flips: Flips, count: int) -> bo
 @_helper
 def _search(
     item: Item,
-    steps: Floats,
+    rises: Floats,
     caches: Relaxed,
     ranges: Ranges,
     theta: float,
@@ -514,7 +524,7 @@ def _search(
 
         # The node's own set, which has no further flips.
         if just_arrived and item.least <= miss <= item.most:
-            value = paid + _cost(item, steps, miss) - theta * miss
+            value = paid + _cost(item, rises, miss) - theta * miss
             for j in range(range_count):
                 excess = stack.excess[depth, j]
                 value = np.inf if excess > _TOLERANCE else value - ranges.multipliers[j] * excess
@@ -531,11 +541,11 @@ def _search(
         least, most = max(missed, item.least), min(missed + flips.every[i], item.most)
         if i < count and least <= most:
             if flips.low[i] < 0:
-                flips.low[i] = _best_miss(item, steps, theta - flips.steepness[i])
-                flips.high[i] = _best_miss(item, steps, theta + flips.steepness[i])
+                flips.low[i] = _best_miss(item, rises, theta - flips.steepness[i])
+                flips.high[i] = _best_miss(item, rises, theta + flips.steepness[i])
             aim = min(max(miss, flips.low[i]), flips.high[i])
             aim = min(max(aim, least), most)
-            bound = paid + _cost(item, steps, aim) - theta * aim
+            bound = paid + _cost(item, rises, aim) - theta * aim
             if abs(aim - miss) > 1e-15 * miss:  # the two sums may differ by their rounding
                 bound += flips.steepness[i] * abs(aim - miss)
             for j in range(range_count):
@@ -550,9 +560,9 @@ def _search(
         k, last_made = flips.cache[i], stack.next[depth - 1] - 1 if depth else -1
         stack.next[depth], stack.missed[depth] = i + 1, missed + (0.0 if taken[k] else share[k])
         if flips.twin[i] > last_made:
-            continue  # its twin, which loses no more, was passed over
+            continue  # its twin came after the last flip that was made, so it was passed over
         if alike and depth and flips.twin[i] != last_made:
-            continue  # it would only swap one cache for another just like it
+            continue  # it goes the other way from the flips so far
         stack.next[depth + 1], stack.paid[depth + 1] = i + 1, paid + flips.loss[i]
         stack.missed[depth + 1] = missed + (share[k] if taken[k] else 0.0)
         for j in range(range_count):

@@ -35,8 +35,11 @@ _KEPT_CELLS = 2**26
 class Listing(Pricing):
     """The sets are tried in order of size, so that a tie goes to the fewest copies."""
 
+    knows_every_set = True
+
     def __init__(self, groups: Groups, shares: Floats) -> None:
-        # A row with no room bars no copy here, or it would never get a price to report.
+        # A row with no room bars no copy here. Column generation then finds the price of its first
+        # unit, which the solution reports.
         super().__init__(groups, shares, np.where(groups.room == 0, np.inf, groups.room))
         form, held = self.form, every_set(len(shares))
         self.held = held[np.argsort(held.sum(axis=1), kind="stable")]
@@ -49,19 +52,20 @@ class Listing(Pricing):
         self._step = max(1, _BLOCK_CELLS // len(self.held))
 
     def choose(
-        self, group: Ints, prices: Floats, weight: float, slack: float
+        self, group: Ints, prices: Floats, cost_weight: float, slack: float
     ) -> tuple[Bools, Floats, Floats]:
         choice, value = np.zeros(len(group), np.int32), np.zeros(len(group))
         line_starts = np.arange(self._step) * len(self.held)
-        for at, table in self._tables(group, prices, weight):
+        for at, table in self._tables(group, prices, cost_weight):
             choice[at] = column = table.argmin(axis=1)
             value[at] = table.ravel().take(line_starts[: len(column)] + column)
         return self.held.take(choice, axis=0), value, value
 
     def alternatives(self, prices: Floats, best: BestChoices, most: int) -> tuple[Choices, float]:
         count, bits = len(self.groups), 1 << np.arange(len(self.shares))
+        column_of = np.argsort(self.held @ bits)  # by a set's number, as in ``every_set``
         best_column = np.zeros(count, int)
-        best_column[best.choices.group] = np.argsort(self.held @ bits)[best.choices.held @ bits]
+        best_column[best.choices.group] = column_of[best.choices.held @ bits]
         # Ties are broken at random, or they would all come from the first few groups.
         random, jitter = np.random.default_rng(0), 1e-12 * float(np.abs(best.value).mean())
         groups, columns, extras = [], [], []
@@ -83,18 +87,20 @@ class Listing(Pricing):
         others = Choices(np.concatenate(groups), self.held[np.concatenate(columns)])
         return others, max(cutoff - jitter, 0.0)
 
-    def _tables(self, group: Ints, prices: Floats, weight: float) -> Iterator[tuple[slice, Floats]]:
+    def _tables(
+        self, group: Ints, prices: Floats, cost_weight: float
+    ) -> Iterator[tuple[slice, Floats]]:
         """Blocks of some groups, with what one item pays for each set; infinity if it is barred."""
         linear = self.form.cost.linear and self.form.item_shares is None
         tables_of = self._linear_tables if linear else self._general_tables
         done = 0
         while done < len(group):
-            for table in tables_of(group[done : done + _BLOCKS * self._step], prices, weight):
+            for table in tables_of(group[done : done + _BLOCKS * self._step], prices, cost_weight):
                 yield slice(done, done + len(table)), table
                 done += len(table)
 
-    def _general_tables(self, batch: Ints, prices: Floats, weight: float) -> Iterator[Floats]:
-        copy_prices = self.rows.copy_prices(prices, weight, batch)
+    def _general_tables(self, batch: Ints, prices: Floats, cost_weight: float) -> Iterator[Floats]:
+        copy_prices = self.rows.copy_prices(prices, cost_weight, batch)
         fetch_prices = np.broadcast_to(self.rows.fetch_prices(prices, batch), len(batch))
         for at in self._blocks(len(batch)):
             block, table = batch[at], copy_prices[at] @ self._inside
@@ -102,17 +108,17 @@ class Listing(Pricing):
                 fetches = self.form.cost[block, None].fetches(self._sets_of(block))
                 table += fetch_prices[at, None] * fetches
             costs = self._costs(block) if self._kept_costs is None else self._kept_costs[block]
-            if weight:
+            if cost_weight:
                 table += costs
             else:
                 table[costs == np.inf] = np.inf
             yield table
 
-    def _linear_tables(self, batch: Ints, prices: Floats, weight: float) -> Iterator[Floats]:
+    def _linear_tables(self, batch: Ints, prices: Floats, cost_weight: float) -> Iterator[Floats]:
         cost, (_, miss, hit) = self.form.paper_cost[batch], self._common_sets
-        b = weight * cost.b + self.rows.fetch_prices(prices, batch)
+        b = cost_weight * cost.b + self.rows.fetch_prices(prices, batch)
         by_item = np.column_stack(
-            [self.rows.copy_prices(prices, weight, batch), b, weight * cost.a]
+            [self.rows.copy_prices(prices, cost_weight, batch), b, cost_weight * cost.a]
         )
         odds = np.divide(hit, miss, where=miss > 0, out=np.zeros(len(miss)))
         by_set = np.vstack([self._inside, miss, odds])

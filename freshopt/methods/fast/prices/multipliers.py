@@ -1,16 +1,17 @@
 """Prices and policies for many caches, by an incremental method of multipliers.
 
-With many caches, the best prices make a hit cost about the same in all of them. If all the items
-choose at once, they crowd into the few caches that happen to be a little cheaper. Those prices then
-rise, the items crowd into others, and column generation needs very many rounds to settle.
+An item cares how many hits it gets, and not which caches give them. So the best prices make a hit
+cost about the same in all caches, or the dearer ones would stay empty. If all the items choose at
+once, they crowd into the few caches that happen to be a little cheaper. Those prices then rise, the
+items crowd into others, and column generation needs very many rounds to settle.
 
 So here the items choose a block at a time, and each block sees prices that are raised where a row
 is overfull just then, and lowered where it has room. That is the penalty term of an augmented
 Lagrangian, in its exponential form. It keeps the caches evenly filled. The prices themselves, the
 multipliers, drift in the same direction, and their mean over a pass is near the best.
 
-After each pass, the mean prices give a bound and a refill gives a policy. Passes come in two kinds
-of stage. *Cooling* lowers the penalty, which sharpens the prices. A *dive* holds ever more of the
+After each pass, a refill gives a policy. Passes come in two kinds of stage. *Cooling* lowers the
+penalty, which sharpens the mean prices, and those give a bound. A *dive* holds ever more of the
 largest items still, so that the small ones can fill the room around them exactly.
 """
 
@@ -41,7 +42,7 @@ class _Pass(NamedTuple):
 _COOLING = [_Pass(penalty) for penalty in (1.0, 0.5, 0.3, 0.1, 0.1, 0.03, 0.03)]
 _DIVE = [_Pass(0.5, frozen) for frozen in (0.25, 0.5, 0.5, 0.75, 0.75, 0.9, 0.9)]
 _STAGES = [_COOLING, _DIVE] * 8
-#: Blocks in a pass; a dive has half as many. One block can unbalance a row by about the inverse.
+#: Blocks in a pass; a dive has half as many. With 200, one block is about 0.5% of a row.
 _BLOCKS = 200
 #: The blocks and the penalty with which the empty caches are first filled.
 _FIRST_BLOCKS, _FIRST_PENALTY = 50, 0.3
@@ -167,9 +168,10 @@ class _Multipliers:
         return np.split(group[order], starts[starts < len(group)])[1:]
 
     def _raised(self, use: Floats, penalty: Floats | float, steps: int = 1) -> Floats:
-        """The prices under a penalty on the excess of ``use``, or after one of so many steps there.
+        """The prices, each raised by a ``penalty`` on its row's excess, divided by ``steps``.
 
-        Prices move by factors, as their sizes differ widely. An offset lets one leave 0.
+        A block sees the whole rise. The prices themselves drift by one step of it for each block.
+        They move by factors, as their sizes differ widely. An offset lets one leave 0.
         """
         mean_worth = _OFFSET * (self.prices @ self.scale) / len(use)
         offset = mean_worth / self.scale + self.guess / _SPAN

@@ -10,7 +10,7 @@ import numpy as np
 
 from freshopt.core.cost import Sets, ratio
 from freshopt.core.validate import Bools, Floats, Ints
-from freshopt.methods.fast.prices.relaxation import Choices, Pricing, exact_at_one
+from freshopt.methods.fast.prices.relaxation import Choices, Pricing
 
 #: A miss share this near 0, or a hit ratio, is one that rounding left over.
 _NOTHING = 1e-13
@@ -79,7 +79,7 @@ class _Refill:
 
     def _allowed(self, miss: Floats) -> Bools:
         """Whether each item may have its set in ``held``, with these miss shares."""
-        in_range = self.pricing.within_range(self.group, exact_at_one(miss, 1 - _NOTHING - miss))
+        in_range = self.pricing.within_range(self.group, np.where(miss < 1 - _NOTHING, miss, 1.0))
         return in_range & self.pricing.restrictions.allow(self.group, self.held)
 
     def _pack(self, cache: int, had: Bools, queue: Ints, needed: Bools) -> Bools:

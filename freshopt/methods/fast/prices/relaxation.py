@@ -9,7 +9,7 @@ where S runs over the sets of caches that item n is allowed. Finding that least 
 *pricing problem*. Identical items form a *group*, whose pricing problem is solved once.
 
 The same sum without the costs and charges asks only what the rows allow: if it is positive, no
-policy keeps them. So functions here take a ``weight`` on the cost, which is 1, or 0 for that test.
+policy keeps them. So functions here take a ``cost_weight``, which is 1, or 0 for that test.
 
 :class:`Restrictions` says which sets a group is allowed, :class:`Pricing` is the base of the two
 ways to solve the pricing problem, and :class:`Lagrangian` hands bounds and policies to the search.
@@ -91,6 +91,7 @@ class Restrictions:
             label[part.items] = unused + np.unique(label[part.items], return_inverse=True)[1]
             unused = int(label[part.items].max(initial=unused - 1)) + 1
         with_bars, barred = _barred_copies(form, shares, room)
+        # Each pattern of bars then moves its groups' labels to a stretch of numbers of its own.
         label[with_bars] += unused * (1 + row_labels(barred).astype(int))
         self.class_of = np.unique(label, return_inverse=True)[1] if label.any() else label
         class_count = int(self.class_of.max(initial=-1)) + 1
@@ -148,6 +149,9 @@ class Pricing(ABC):
         required: the groups that cannot go uncached.
     """
 
+    #: Whether :meth:`alternatives` bounds the sets that it leaves out, as a proof by a tree needs.
+    knows_every_set = False
+
     def __init__(self, groups: Groups, shares: Floats, room: Floats) -> None:
         self.groups, self.form, self.shares = groups, groups.form, shares
         self.rows, self.restrictions = Rows(self.form), Restrictions(self.form, shares, room)
@@ -163,7 +167,7 @@ class Pricing(ABC):
 
     @abstractmethod
     def choose(
-        self, group: Ints, prices: Floats, weight: float, slack: float
+        self, group: Ints, prices: Floats, cost_weight: float, slack: float
     ) -> tuple[Bools, Floats, Floats]:
         """Some groups' best sets, values and bounds, as in :class:`BestChoices`.
 
@@ -174,21 +178,22 @@ class Pricing(ABC):
     def alternatives(self, prices: Floats, best: BestChoices, most: int) -> tuple[Choices, float]:
         """About ``most`` sets that nearly tie with their groups' ``best`` ones.
 
-        The number is the least by which any set that is left out is dearer than its group's best.
+        With them comes the least by which any set that is left out is dearer than its group's
+        best, or 0 if that is not known.
         """
 
-    def best(self, prices: Floats, weight: float = 1.0, slack: float = 0.0) -> BestChoices:
+    def best(self, prices: Floats, cost_weight: float = 1.0, slack: float = 0.0) -> BestChoices:
         """Solve every group's pricing problem."""
-        group = self.might_cache(prices, weight)
-        held, value, bound = self.choose(group, prices, weight, slack)
-        values = self.form.cost.uncached.copy() if weight else np.zeros(len(self.groups))
+        group = self.might_cache(prices, cost_weight)
+        held, value, bound = self.choose(group, prices, cost_weight, slack)
+        values = self.form.cost.uncached.copy() if cost_weight else np.zeros(len(self.groups))
         if self.rows.counts_fetches:
             values += self.rows.fetch_prices(prices, slice(None))
-        bounds = values if bound is value else values.copy()  # there may be millions
+        bounds = values if bound is value else values.copy()  # spare a copy if they are one array
         values[group], bounds[group] = value, bound
         return BestChoices(Choices(group, held), values, bounds)
 
-    def might_cache(self, prices: Floats, weight: float = 1.0, discount: float = 1.0) -> Ints:
+    def might_cache(self, prices: Floats, cost_weight: float = 1.0, discount: float = 1.0) -> Ints:
         """The groups for which a hit may save more than it costs. The rest need not choose.
 
         A ``discount`` below 1 adds those that would choose if the prices moved by that factor.
@@ -196,9 +201,9 @@ class Pricing(ABC):
         cost = self.form.cost
         # Where demand differs by cache, one copy may give an item all its hits.
         shares = self.shares if self.form.item_shares is None else np.ones(len(self.shares))
-        saving = weight * cost.b + self.rows.fetch_prices(prices / discount, slice(None))
-        hurdle = self.rows.least_rates(prices * discount, weight, shares)
-        if weight:
+        saving = cost_weight * cost.b + self.rows.fetch_prices(prices / discount, slice(None))
+        hurdle = self.rows.least_rates(prices * discount, cost_weight, shares)
+        if cost_weight:
             hurdle = hurdle + cost.threshold
         return np.flatnonzero(self._always_choosing | (saving > hurdle))
 
@@ -271,12 +276,15 @@ class Lagrangian:
 
     @property
     def slack(self) -> float:
-        """By how much the pricing problems together may be left unsolved: a tenth of the gap."""
+        """By how much the pricing problems together may be left unsolved.
+
+        It is a tenth of the gap that is asked for, and at most 1e-5 of the bound.
+        """
         size = abs(self.value) if self.value > -math.inf else self.unit / 10
         return min(self.search.target_gap, 1e-4) / 10 * size
 
-    def price(self, prices: Floats) -> BestChoices:
-        """Let every item choose, and prove the bound."""
+    def price(self, prices: Floats, wins_ties: bool = False) -> BestChoices:
+        """Let every item choose, prove the bound, and keep the prices if they are the best."""
         groups, best = self.groups, self.pricing.best(prices, slack=self.slack)
         if (no_set := best.bound == math.inf).any():
             self.search.witness = int(groups.members[groups.first_member[no_set.argmax()]])
@@ -284,15 +292,16 @@ class Lagrangian:
             return best
         bound = groups.bound(float((groups.count * best.bound).sum()), prices)
         self.search.prove(bound, "certificate", groups.form.named(prices))
-        if bound >= self.value:
+        margin = 1e-12 * abs(self.value) if wins_ties else 0.0
+        if bound >= self.value - margin:
             self.prices, self.value = prices, bound
         return best
 
     def refute(self, prices: Floats) -> BestChoices:
         """Let every item use as little as it can, and prove infeasibility if that is too much."""
         groups, scale = self.groups, float(prices @ np.abs(self.groups.room))
-        best = self.pricing.best(prices, weight=0.0, slack=1e-9 * scale)
-        if groups.bound(float((groups.count * best.bound).sum()), prices, weight=0.0) > 0:
+        best = self.pricing.best(prices, cost_weight=0.0, slack=1e-9 * scale)
+        if groups.bound(float((groups.count * best.bound).sum()), prices, cost_weight=0.0) > 0:
             self.search.prove(math.inf, "certificate", groups.form.named(prices))
         return best
 
@@ -314,7 +323,7 @@ class Lagrangian:
 
 def every_set(width: int) -> Bools:
     """All the sets of some caches. Set i has cache k if bit k of i is 1."""
-    return np.arange(2**width)[:, None] >> np.arange(width) & 1 == 1
+    return ((np.arange(2**width)[:, None] >> np.arange(width)) & 1) == 1
 
 
 def _policy(shares: Floats, held: Bools, choice_of_item: Ints) -> Policy:

@@ -66,11 +66,11 @@ class Searching(Pricing):
         self._sum_error = abs(1 - math.fsum(shares)) + (len(shares) + 2) * 2.0**-52
 
     def choose(
-        self, group: Ints, prices: Floats, weight: float, slack: float, for_bound: bool = True
+        self, group: Ints, prices: Floats, cost_weight: float, slack: float, for_bound: bool = True
     ) -> tuple[Bools, Floats, Floats]:
         count, nodes = self.groups.count[group], _NODES
         enough = slack / max(len(group), 1) / count
-        held, value, bound = self._search(group, prices, weight, enough, nodes)
+        held, value, bound = self._search(group, prices, cost_weight, enough, nodes)
         for _ in range(2):
             gap = np.subtract(value, bound, out=np.zeros(len(group)), where=bound < np.inf)
             unsolved = np.flatnonzero(gap > 2 * enough if for_bound else gap == np.inf)
@@ -79,7 +79,7 @@ class Searching(Pricing):
             nodes = max(nodes, min(nodes * _MORE, _NODES * _MORE**2 // self._slowness))
             widest_first = unsolved[np.argsort(-(count * gap)[unsolved])]
             again = widest_first[: int(_FURTHER_NODES / nodes)]
-            found = self._search(group[again], prices, weight, enough[again], nodes)
+            found = self._search(group[again], prices, cost_weight, enough[again], nodes)
             held[again], value[again], bound[again] = found
         return held, value, bound
 
@@ -104,12 +104,14 @@ class Searching(Pricing):
         found = Choices(np.concatenate(groups), np.vstack(sets))
         extra = self.each_use(found).priced(prices) - best.value[found.group]
         other = np.flatnonzero(extra > 1e-12 * np.abs(best.value[found.group]))
-        other = other[np.unique(extra[other], return_index=True)[1]]  # a set may be found twice
+        # Equal reduced costs are one set found twice, or the same set of identical items. One of
+        # each is kept, so that the options are varied.
+        other = other[np.unique(extra[other], return_index=True)[1]]
         rank = extra[other] / np.sqrt(bulk[found.group[other]] + 1e-300)
         return found.take(other[np.argsort(rank)[:most]]), 0.0
 
     def _search(
-        self, group: Ints, prices: Floats, weight: float, enough: Floats, nodes: int
+        self, group: Ints, prices: Floats, cost_weight: float, enough: Floats, nodes: int
     ) -> tuple[Bools, Floats, Floats]:
         """One search for each group. It ends within ``enough`` of its bound, or after ``nodes``."""
         from freshopt.methods.fast.prices import kernel
@@ -121,7 +123,7 @@ class Searching(Pricing):
         def search_block(at: slice) -> None:
             self.check_time()
             block = group[at]
-            numbers = self._numbers(block, prices, weight) | {"enough": enough[at]}
+            numbers = self._numbers(block, prices, cost_weight) | {"enough": enough[at]}
             items = np.empty((len(block), len(numbers)))
             for column, name in enumerate(kernel.Item._fields):
                 items[:, column] = numbers[name]
@@ -129,7 +131,7 @@ class Searching(Pricing):
                 items,
                 self._steps,
                 self.shares[None].copy() if own_shares is None else own_shares[block],
-                np.ascontiguousarray(self.rows.copy_prices(prices, weight, block)),
+                np.ascontiguousarray(self.rows.copy_prices(prices, cost_weight, block)),
                 self.restrictions.class_of[block],
                 self._state,
                 self._applies,
@@ -150,7 +152,9 @@ class Searching(Pricing):
             list(_pool(_cores(), os.getpid()).map(search_block, blocks))
         return held, value, bound
 
-    def _numbers(self, block: Ints, prices: Floats, weight: float) -> dict[str, Floats | float]:
+    def _numbers(
+        self, block: Ints, prices: Floats, cost_weight: float
+    ) -> dict[str, Floats | float]:
         """The fields of ``kernel.Item`` that state some groups' costs and ranges."""
         cost, least = self.form.paper_cost[block], self.form.least_miss[block]
         # A group that may have no hit has its caches barred instead, as shares add up inexactly.
@@ -158,8 +162,8 @@ class Searching(Pricing):
         # Only over thousands of caches can the sums be further off than a limit's tolerance.
         wider = 1 + max(self._sum_error - LIMIT_TOLERANCE, 0.0)
         return {
-            "a": weight * cost.a,
-            "b": weight * cost.b + self.rows.fetch_prices(prices, block),
+            "a": cost_weight * cost.a,
+            "b": cost_weight * cost.b + self.rows.fetch_prices(prices, block),
             "churn": cost.churn,
             "square": self._square,
             "least": least / wider,
@@ -175,7 +179,9 @@ def _propagated(restrictions: Restrictions) -> tuple[Ints, Bools]:
     0. Then, by class and range, whether the undecided copies could still break the range.
     """
     state, is_open = -restrictions.barred.astype(np.int8), restrictions.applies.copy()
-    for deciding in (True, True, False):  # a decided copy can decide a second range, and so on
+    # Copies that one range decides may let another decide more, so there are two rounds of that.
+    # A third only sees which ranges are left open.
+    for deciding in (True, True, False):
         for number, factors in enumerate(restrictions.factors):
             classes = np.flatnonzero(restrictions.applies[:, number])
             free, sure = state[classes] == 0, (state[classes] > 0) @ factors
@@ -187,7 +193,7 @@ def _propagated(restrictions: Restrictions) -> tuple[Ints, Bools]:
             if deciding:
                 stays_low = np.abs(factors) > may_rise[:, None] + 1e-9
                 stays_high = np.abs(factors) > may_fall[:, None] + 1e-9
-                decided = np.sign(factors) * np.where(stays_low, -1, stays_high)
+                decided = np.sign(factors) * np.select([stays_low, stays_high], [-1, 1])
                 state[classes] = np.where(free, decided, state[classes])
     return state, is_open
 
