@@ -25,7 +25,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 notebooks: $(VENV)/.installed-dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -q --nbmake notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(PYTEST) --nbmake notebooks
 
 benchmarks: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py
