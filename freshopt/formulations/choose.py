@@ -23,14 +23,8 @@ if TYPE_CHECKING:
 _MOST_LISTED, _MOST_WEIGHTS = 10, 1_000_000
 
 
-def whole(problem: Problem) -> "Formulation":
-    """The model with every item and every placement, for a user to add to."""
-    presolved = presolve.whole(problem, _width(problem))
-    return _build(presolved, _by_sets(presolved), math.inf)
-
-
 def keeping(problem: Problem, named: Bools, extra: int) -> "Formulation":
-    """The model with every placement of the items that matter or are named, likewise."""
+    """The model with every placement of the items that matter or are named, for a user."""
     presolved = presolve.keeping(problem, _width(problem), named, extra)
     return _build(presolved, _by_sets(presolved), math.inf)
 

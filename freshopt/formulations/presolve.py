@@ -99,13 +99,6 @@ class Presolved:
         return np.append(values, other)[self.place]
 
 
-def whole(problem: Problem, width: int) -> Presolved:
-    """Every item on its own, for a model with ``width`` variables for each."""
-    check_size(len(problem.items) * width)
-    item = np.arange(len(problem.items))
-    return Presolved(problem, item, np.ones_like(item), item, reduced=False, spills={})
-
-
 def keeping(problem: Problem, width: int, named: Bools, extra: int) -> Presolved:
     """The items that are ``named``, worth caching or needed by a limit, each on its own."""
     held, spills = _held(problem.form, named | problem.form.cost.worth_caching, extra)

@@ -42,7 +42,6 @@ class Relaxation:
 
     @classmethod
     def of(cls, problem: Problem) -> "Relaxation":
-        """Build the model."""
         form = problem.form
         least, most = miss_range(form)
         miss = cp.Variable(len(form), name="miss")
@@ -52,7 +51,6 @@ class Relaxation:
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        """All of them."""
         return [self.at_least, self.at_most, *self.rows.values()]
 
     def restated(self, problem: Problem) -> "Relaxation":

@@ -66,12 +66,10 @@ def _cvxpy_model(problem: Problem, keep: Any) -> Any:
 
 def _pyomo_model(problem: Problem, keep: Any) -> Any:
     try:
-        if keep is None:
-            formulation = choose.whole(problem)
-        else:
-            named = _named(problem, keep)
-            needed = extra_items(problem, _QUICK_SOLVE) if len(named) > _SPARE_ITEMS else 0
-            formulation = choose.keeping(problem, named, _SPARE_ITEMS + needed)
+        named = np.ones(len(problem.items), bool) if keep is None else _named(problem, keep)
+        many_left_out = len(named) > _SPARE_ITEMS and not named.all()
+        needed = extra_items(problem, _QUICK_SOLVE) if many_left_out else 0
+        formulation = choose.keeping(problem, named, _SPARE_ITEMS + needed)
     except ModelTooLarge as error:
         remedy = "fewer items or caches, or state your additions as rules, which need no model."
         if keep is not None:

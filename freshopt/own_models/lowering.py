@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import PyomoException
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from pyomo.repn import generate_standard_repn
 
@@ -30,7 +29,7 @@ from freshopt.core.problem import Problem
 from freshopt.core.validate import Floats, Ints, read_only
 from freshopt.formulations.base import Formulation
 from freshopt.own_models.pyomo_model import Record
-from freshopt.solvers.milp.from_pyomo import ROUNDING, the_objective
+from freshopt.solvers.milp.from_pyomo import ROUNDING, UNREADABLE, or_infinite, the_objective
 
 #: Begins the name of each limit that is made of a user's component.
 PREFIX = "model."
@@ -42,8 +41,6 @@ _LAST_DIGITS = 2.0**-51
 #: Components that are read here, or that ask nothing of a policy.
 _UNDERSTOOD = {pyo.Constraint, pyo.Objective, pyo.Expression, pyo.Param, pyo.Block}
 _UNDERSTOOD |= {pyo.Set, pyo.RangeSet, pyo.SetOf}
-#: What Pyomo raises for NaN, a parameter with no value and the like. The solver's route names them.
-_UNREADABLE = (ValueError, TypeError, ArithmeticError, PyomoException)
 
 
 class Additions(NamedTuple):
@@ -151,7 +148,7 @@ class _Reader:
         try:
             terms = generate_standard_repn(self.swap.walk_expression(expression), quadratic=False)
             coefficients, constant = list(map(float, terms.linear_coefs)), float(terms.constant)
-        except _UNREADABLE:
+        except UNREADABLE:
             return _Linear({}, {}, whole=False)
         if not math.isfinite(sum(map(abs, coefficients)) + constant):
             return _Linear({}, {}, whole=False)
@@ -176,13 +173,13 @@ class _Reader:
         for number, row in enumerate(component.values()):
             if row.active:
                 low, body, high = row.to_bounded_expression(evaluate_bounds=True)
-                low, high = _or_infinite(low, high)
+                low, high = or_infinite(low, high)
                 yield _Constraint(f"{name} {number}", low, self.linear(body), high)
 
     def ranges(self, variables: list[Any]) -> Iterator[_Constraint]:
         """The bounds of some of our variables, or their fixed values, as constraints."""
         for variable in variables:
-            low, high = _or_infinite(*variable.bounds)
+            low, high = or_infinite(*variable.bounds)
             possible = low <= high
             if variable.fixed:
                 value = float(variable.value)
@@ -195,10 +192,6 @@ class _Reader:
                 yield _Constraint("", low, _Linear({}, term), high)
             else:
                 yield _Constraint("", low, _Linear({}, {}, whole=False), high)
-
-
-def _or_infinite(low: Any, high: Any) -> tuple[float, float]:
-    return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 
 def _only_misses_fetch(problem: Problem) -> bool:
@@ -228,7 +221,7 @@ def _parts_of(problem: Problem, constraints: Iterable[_Constraint], room: int) -
     try:
         if all(parts.add(constraint) and len(parts) <= room for constraint in constraints):
             return list(parts)
-    except _UNREADABLE:
+    except UNREADABLE:  # the solver's route names the fault
         pass
     return None
 

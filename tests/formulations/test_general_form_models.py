@@ -218,3 +218,9 @@ def test_mip_confirms_a_free_split_with_a_negative_weight():
     assert [check.method for check in checks] == ["convex", "mip"]
     assert [check.verdict for check in checks] == ["agrees"] * 2
     assert checks[0].cost > fo.solve(fo.Problem(ITEMS)).cost
+
+
+def test_an_optimal_answer_does_not_ask_for_more_time():
+    free = fo.Problem(ITEMS, 0, 1, fo.Caches([0.7, 0.3]))
+    solution = fo.solve(free, method="mip", time_limit=1e-9, check=False)
+    assert (solution.status, solution.notes) == ("optimal", ())

@@ -18,7 +18,6 @@ With no cost, the same sum above 0 shows that no point is feasible, which is Far
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -39,24 +38,19 @@ _FAR = 1e3
 _ENOUGH = 1e-9
 
 
-class DualBound(NamedTuple):
-    """A lower bound, which may be −∞, and the duals that prove it."""
-
-    bound: float
-    duals: Floats
-
-
 @np.errstate(all="ignore")
-def lower_bound(program: ConicProgram, duals: Floats, x: Floats, deadline: float) -> DualBound:
-    """The best bound from duals near these. ``x`` is the answer, and sizes the rounding errors."""
-    best, size, value = DualBound(-np.inf, duals), np.abs(x), program.value(x)
+def lower_bound(
+    program: ConicProgram, duals: Floats, x: Floats, deadline: float
+) -> tuple[float, Floats]:
+    """The best bound from duals near these, and those duals. The answer ``x`` sizes the errors."""
+    best, size, value = -np.inf, np.abs(x), program.value(x)
     for repaired in _repairs(program, duals, deadline):
         z = _shrunk(program, repaired, far=_FAR * size)
-        if (bound := _dual_value(program, z, size)) > best.bound:
-            best = DualBound(bound, z)
-        if value - best.bound <= _ENOUGH * abs(value):
+        if (bound := _dual_value(program, z, size)) > best:
+            best, duals = bound, z
+        if value - best <= _ENOUGH * abs(value):
             break
-    return best
+    return best, duals
 
 
 @np.errstate(all="ignore")

@@ -205,58 +205,41 @@ def run_solver(
     ``integers`` and ``start`` are for the solvers that take them, which Clarabel does not.
     """
     whole = np.isin(np.arange(len(size)), [] if integers is None else integers)
-    units = _Units.of(program, np.where(whole, 1.0, size))
+    columns = np.where(whole, 1.0, size)
+    scaled, rows, objective = _scaled(program, columns)
     may_print = request.verbose or not request.uses_clarabel  # such as a licence's banner
     try:
         with _log_on_stderr() if may_print else nullcontext():
             if request.uses_clarabel:
-                outcome = _run_clarabel(units.scale(program), request)
+                outcome = _run_clarabel(scaled, request)
             else:
-                start = None if start is None else start / units.columns
-                outcome = _run_through_cvxpy(units.scale(program), request, whole, start)
+                start = None if start is None else start / columns
+                outcome = _run_through_cvxpy(scaled, request, whole, start)
     except (KeyboardInterrupt, SystemExit, InputError):
         raise
     except BaseException as error:  # a panic in Clarabel is no Exception
         outcome = ConicOutcome("failed", error=" ".join(str(error).split()).rstrip(".") + ".")
     if outcome.claim in ("failed", "inaccurate", "stopped") and not request.seconds:
         outcome = outcome._replace(claim="timed out", error="")
-    return units.unscale(outcome)._replace(size=size)
+    with np.errstate(all="ignore"):
+        x = None if outcome.x is None else outcome.x * columns
+        duals = None if outcome.duals is None else outcome.duals * objective / rows
+    if x is None or outcome.claim in ("infeasible", "unbounded") or not np.isfinite(x).all():
+        x = None
+    return outcome._replace(x=x, duals=duals, size=size)
 
 
-class _Units(NamedTuple):
-    """The units in which a program's variables, rows and objective are of order 1."""
-
-    columns: Floats
-    rows: Floats
-    objective: float
-
-    @classmethod
-    @np.errstate(all="ignore")
-    def of(cls, program: ConicProgram, size: Floats) -> "_Units":
-        terms = abs(program.matrix) @ size + np.abs(program.rhs)
-        rows = program.by_cone(np.where(terms > 0, terms, np.nan), _row_units)
-        rows = program.by_cone(np.where(np.isnan(rows), 1.0, rows), _row_units)
-        cost = program.cost * size
-        return cls(size, rows, float(np.abs(cost).sum() / max(np.count_nonzero(cost), 1)) or 1.0)
-
-    @np.errstate(all="ignore")
-    def scale(self, program: ConicProgram) -> ConicProgram:
-        by_row, by_column = sparse.diags_array(1 / self.rows), sparse.diags_array(self.columns)
-        return ConicProgram(
-            cost=program.cost * self.columns / self.objective,
-            constant=0.0,
-            matrix=by_row @ program.matrix @ by_column,
-            rhs=program.rhs / self.rows,
-            cones=program.cones,
-        )
-
-    @np.errstate(all="ignore")
-    def unscale(self, outcome: ConicOutcome) -> ConicOutcome:
-        x = None if outcome.x is None else outcome.x * self.columns
-        duals = None if outcome.duals is None else outcome.duals * self.objective / self.rows
-        if x is None or outcome.claim in ("infeasible", "unbounded") or not np.isfinite(x).all():
-            x = None
-        return outcome._replace(x=x, duals=duals)
+@np.errstate(all="ignore")
+def _scaled(program: ConicProgram, columns: Floats) -> tuple[ConicProgram, Floats, float]:
+    """The program with its variables in these units; and the units of its rows and objective."""
+    terms = abs(program.matrix) @ columns + np.abs(program.rhs)
+    rows = program.by_cone(np.where(terms > 0, terms, np.nan), _row_units)
+    rows = program.by_cone(np.where(np.isnan(rows), 1.0, rows), _row_units)
+    cost = program.cost * columns
+    objective = float(np.abs(cost).sum() / max(np.count_nonzero(cost), 1)) or 1.0
+    matrix = sparse.diags_array(1 / rows) @ program.matrix @ sparse.diags_array(columns)
+    scaled = ConicProgram(cost / objective, 0.0, matrix, program.rhs / rows, program.cones)
+    return scaled, rows, objective
 
 
 def _row_units(cones: Cones, size: Floats) -> Floats:

@@ -32,6 +32,8 @@ from freshopt.solvers.milp.program import Program
 
 #: How far, relatively, a row's numbers may be off from being computed. Shares sum to 1 this nearly.
 ROUNDING = 2e-14
+#: What Pyomo raises for NaN, a parameter with no value and the like.
+UNREADABLE = (ValueError, TypeError, ArithmeticError, PyomoException)
 #: Floating point holds every whole number up to this one.
 _WHOLE = 2.0**53
 #: Variables are flipped if that makes the objective's constant so many times smaller.
@@ -295,7 +297,7 @@ class Compiled:
         slack = 0.0 if exact else ROUNDING * size
         if low != high and id(row.parent_component()) not in self._strict:
             slack += LIMIT_TOLERANCE * side
-        low, high = _or_infinite(low, high)
+        low, high = or_infinite(low, high)
         self._sides.append((low - terms.constant, high - terms.constant, slack))
         self._entries += terms.entries
         self._columns += terms.columns
@@ -319,7 +321,7 @@ class Compiled:
 
     def _read_range(self, variable: Any) -> tuple[float, float, bool, bool]:
         with _naming(variable):
-            low, high = _or_infinite(*variable.bounds)
+            low, high = or_infinite(*variable.bounds)
             if math.isnan(low) or math.isnan(high):
                 raise ValueError(f"its bounds are {variable.lb} and {variable.ub}")
         return low, high, variable.is_integer(), id(variable) in self._implied
@@ -402,8 +404,9 @@ class _Flipped(NamedTuple):
         )
 
 
-def _or_infinite(low: float | None, high: float | None) -> tuple[float, float]:
-    return -math.inf if low is None else low, math.inf if high is None else high
+def or_infinite(low: float | None, high: float | None) -> tuple[float, float]:
+    """Pyomo's bounds as numbers."""
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 
 @contextmanager
@@ -411,7 +414,7 @@ def _naming(part: Any) -> Iterator[None]:
     """Turn an error in reading a part of the model into one that names it."""
     try:
         yield
-    except (ValueError, TypeError, ArithmeticError, PyomoException) as error:
+    except UNREADABLE as error:
         raise InputError(
             f"model.{part.name} cannot be used: {' '.join(str(error).split()).rstrip('.')}. "
             "Give it finite numbers, and a value for each parameter."

@@ -45,7 +45,6 @@ class NonlinearSolve:
         self.notes: list[str] = []
 
     def search(self) -> None:
-        """Run the solver."""
         self.claim = self._ask_solver(self.request)
 
     def confirm(self, cutoff: float = math.inf) -> None:

@@ -11,9 +11,8 @@ its bound is a true bound, but its best point may cost more than it says. Each r
 The rounds end when the gap is closed or no line is new. A model that states its costs exactly has
 no lines, and as a rule needs one round.
 
-A model may also leave items out, with a *spill* variable in their place: it buys, at the least that
-they could cost, the relief that they could give to a row. A point that uses a spill is no policy.
-The loop then ends, with that point in the variables, so that its caller can add items.
+A point that uses a *spill* (see ``formulations/presolve.py``) is no policy. The loop then ends,
+with that point in the variables, so that its caller can add items.
 """
 
 import math

@@ -47,7 +47,8 @@ def solve(search: Search) -> None:
             # Handing a model to a solver takes about as long as building it.
             formulation = build(time.monotonic() + search.remaining / 2)
         except TimeoutError:
-            search.notes.append("There was no time to build the model. Raise --time-limit.")
+            if search.gap > search.target_gap:  # caching nothing may have closed it
+                search.notes.append("There was no time to build the model. Raise --time-limit.")
             return
         from freshopt.methods.explicit.mip.cut_loop import CutLoop  # which loads Pyomo
 
