@@ -1,12 +1,13 @@
 """The method ``split-search``: choose the shares of at most K caches, and the placement with them.
 
-This is the paper's problem (4). A *split* is a list of shares that sum to 1. Once the split is
-given, other methods find the best placement quickly, so the search is over the splits. The cost has
-many local minima there. Local search finds a good split, and spatial branch and bound proves it: it
-covers all splits with boxes, and cuts each box until a lower bound rules it out.
+This is problem (4) of the paper (doi:10.23919/WiOpt52861.2021.9589298). A *split* is a list of
+shares that sum to 1. Once the split is given, other methods find the best placement quickly, so the
+search is over the splits. The cost has many local minima there. Local search finds a good split,
+and spatial branch and bound proves it: it covers all splits with boxes, and cuts each box until a
+lower bound rules it out.
 
 Start with ``unlimited`` or ``limited``, which give the order of the steps for a problem without and
-with limits. They draw on the rest:
+with limits; rules and charges count as limits here. They draw on the rest:
 
     splits           the caches in the search's order, and boxes of their shares
     tree             the branch and bound, and the proof that it saves
@@ -19,7 +20,13 @@ with limits. They draw on the rest:
     pooled           a weaker bound, for too many caches to branch on
 
 An item's *miss share* m is the total share of the caches that lack it. Every bound here rests on
-its cost f(m) being convex, and on m being linear in the split.
+its cost f(m) being convex, and on m being linear in the split. ``core/paper_cost.py`` has f, with
+its weights a on ageing and b on fetches.
+
+A bound is labelled ``certificate`` if the solution's own prices prove it, and ``search-tree`` if
+they do not. What does prove it is then saved as the solution's ``tree``, where that can be done:
+a tree of boxes, or the prices of the pooled bound. ``checker/split_tree.py`` replays both, so
+a new bound needs a counterpart there.
 """
 
 import numpy as np
@@ -74,4 +81,5 @@ def _solve_only_split(search: Search, layout: Layout, split: Floats) -> None:
         inner = solve_at(search, padded(split, layout.count), gap=search.target_gap, of_time=1.0)
     tree = inner.tree if inner.problem.caches.count == layout.count else None
     search.prove(inner.bound, inner.proof, prices_for_all_caches(search, inner), tree)
+    # ``prove`` keeps the old label if the bound did not rise, as when it is 0.
     search.proof, search.witness = inner.proof, inner.witness

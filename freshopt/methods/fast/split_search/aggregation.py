@@ -2,10 +2,11 @@
 
 Think of an item as a point whose coordinates are its b, its a and its weight in each limit. Under
 the linear ageing cost, each of its choices costs a linear function of that point, whatever the
-split and the prices. Its cheapest choice is therefore concave in the point. So if the item is
-shared out among the surrounding points of a grid, with its totals unchanged, a Lagrangian bound can
-only fall (Jensen's inequality), and by an amount that shrinks with the square of the grid's step.
-What gathers at one point of the grid is an *aggregate*.
+split and the prices. Its cheapest choice is therefore concave in the point, and in proportion to
+it: half an item costs half as much. So if the item is divided among the surrounding points of a
+grid, with its totals unchanged, a Lagrangian bound can only fall (Jensen's inequality), and by an
+amount that shrinks with the square of the grid's step. What gathers at one point of the grid is an
+*aggregate*.
 
 With any other ageing cost the error is as small, but has either sign. The aggregates then serve
 only to find prices and splits.
@@ -24,7 +25,7 @@ from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.presolve import Groups
 
-#: An item is shared among 2^d points of a grid with d axes, which soon outnumber the items.
+#: An item is divided among 2^d points of a grid with d axes, which soon outnumber the items.
 _MOST_AXES = 4
 #: Items with different restrictions have separate grids, and each takes about a millisecond.
 _MOST_GRIDS = 5000
@@ -33,14 +34,14 @@ _SAME = 1e-14
 
 
 class Aggregates(NamedTuple):
-    """Sets of items that choose their caches together. The last axis of each array goes over them.
+    """Made-up items, each the sum of parts of real ones. Each array's last axis goes over them.
 
     Attributes:
-        cost: that of all the members.
+        cost: that of all the parts together.
         weights: their totals, with a row for each vector of item weights that the limits use.
-        least, most: a range of miss shares that holds each member's.
+        least, most: a range of miss shares that holds that of each part's item.
         marks: a row for each other restriction, which says whom it binds.
-        steps: the grid's steps for each factor of e; infinite if the members are identical.
+        density: the grid's points for each factor of e; infinite if only equal items are merged.
     """
 
     cost: PaperCost
@@ -48,7 +49,7 @@ class Aggregates(NamedTuple):
     least: Floats
     most: Floats
     marks: Bools
-    steps: float = math.inf
+    density: float = math.inf
 
     @classmethod
     def of(cls, groups: Groups, weights: list[Floats], marks: list[Bools]) -> "Aggregates":
@@ -75,22 +76,22 @@ class Aggregates(NamedTuple):
     def take(self, some: Ints | slice) -> "Aggregates":
         """Some of them."""
         cost, weights, marks = self.cost[some], self.weights[:, some], self.marks[:, some]
-        return Aggregates(cost, weights, self.least[some], self.most[some], marks, self.steps)
+        return Aggregates(cost, weights, self.least[some], self.most[some], marks, self.density)
 
     def at_most(self, count: int, search: Search) -> "Aggregates":
-        """Those of ever coarser grids, until there are no more than ``count``, if that can be."""
-        found, steps = self, count / 25  # a wide catalogue spans about 25 factors of e
-        while found.size > count and steps > 0.1:
-            found, steps = found.on_grid(steps, search), steps / 2
+        """Aggregate on ever coarser grids, to leave at most ``count`` if that can be done."""
+        found, density = self, count / 25  # a wide catalogue spans about 25 factors of e
+        while found.size > count and density > 0.1:
+            found, density = found.on_grid(density, search), density / 2
         return found
 
-    def on_grid(self, steps: float, search: Search) -> "Aggregates":
-        """Those of a grid with so many steps for each factor of e; or these, if it saves little."""
+    def on_grid(self, density: float, search: Search) -> "Aggregates":
+        """Aggregate on a grid. If that would not halve their number, nothing is changed."""
         totals = np.vstack([self.cost.b, self.cost.a, self.weights])
         churn = np.broadcast_to(self.cost.churn, self.size)
         # A restriction is not concave, so only items with nearly the same ones share a grid. They
         # must have the same signs too, as the grid is logarithmic. Adding 0 makes −0 into 0.
-        ends = (np.floor(2 * steps * np.log(end.clip(1e-300))) for end in (self.least, self.most))
+        ends = (np.floor(2 * density * np.log(end.clip(1e-300))) for end in (self.least, self.most))
         first, count, grid_of = distinct_rows(*np.sign(totals) + 0.0, *self.marks * 1.0, *ends)
         if len(first) > min(_MOST_GRIDS, self.size / 2):
             return self
@@ -98,7 +99,7 @@ class Aggregates(NamedTuple):
         grids = []
         for own in members:
             search.check_time()
-            grids.append(_shared_out(_Points(totals[:, own], churn[own]), steps))
+            grids.append(_divided(_Points(totals[:, own], churn[own]), density))
         sizes = [len(grid.churn) for grid in grids]
         if 2 * sum(sizes) > self.size:
             return self
@@ -113,7 +114,7 @@ class Aggregates(NamedTuple):
             least=np.repeat([self.least[own].min() for own in members], sizes),
             most=np.repeat([self.most[own].max() for own in members], sizes),
             marks=self.marks[:, np.repeat(first, sizes)],
-            steps=steps,
+            density=density,
         )
 
 
@@ -138,9 +139,9 @@ class _Axis(NamedTuple):
     upper: Floats
 
     @classmethod
-    def of(cls, values: Floats, steps: float) -> "_Axis":
+    def of(cls, values: Floats, density: float) -> "_Axis":
         rising = np.unique(values)
-        jump = np.diff(np.floor(np.log(rising) * steps), prepend=-np.inf, append=np.inf)
+        jump = np.diff(np.floor(np.log(rising) * density), prepend=-np.inf, append=np.inf)
         # The first value of each step, and the last before each empty step.
         points = rising[(jump[:-1] > 0) | (jump[1:] > 1)]
         below = np.searchsorted(points, values, side="right") - 1
@@ -148,8 +149,8 @@ class _Axis(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _shared_out(items: _Points, steps: float) -> _Points:
-    """Share items out among the points of one grid; or return them, if no grid will do.
+def _divided(items: _Points, density: float) -> _Points:
+    """Divide items among the points of one grid; or return them, if no grid will do.
 
     An item that is twice another makes the same choices. So the first total that is not 0 is taken
     as an item's *mass*, and the grid is over the ratios of the others to it.
@@ -161,7 +162,7 @@ def _shared_out(items: _Points, steps: float) -> _Points:
     if (found := _coordinates(ratios)) is None:
         return items
     coordinates, axis_of = found
-    axes = [_Axis.of(values, steps) for values in coordinates]
+    axes = [_Axis.of(values, density) for values in coordinates]
     shape = [len(axis.points) for axis in axes]
     if math.prod(shape) > 2**62:
         return items

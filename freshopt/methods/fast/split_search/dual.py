@@ -6,10 +6,11 @@ At some prices, a box's bound is
                                     − what the rows allow, at those prices.
 
 That is concave in the prices, but has kinks. So both minima are replaced by soft ones, −T·log Σ
-exp(−x/T), which is entropic smoothing: each choice and each corner gets *odds* that fall with its
-cost. The smoothed bound's gradient is then the mean use of each row less what is allowed, and its
-Hessian is minus the covariance of that use over T. Damped Newton steps climb it, and the
-temperatures T fall whenever the smoothing hides more than a step would gain.
+exp(−x/T), which is entropic smoothing: each choice and each corner gets a probability, called its
+*odds*, that falls with its cost. The smoothed bound's gradient is then the mean use of each row
+less what is allowed, and its Hessian is minus the covariance of that use over T. Damped Newton
+steps climb it, and a temperature T falls once a step would gain little beside the error that the
+smoothing makes.
 
 Nothing here has to be exact, as any prices that are not negative give a valid bound.
 """
@@ -25,7 +26,7 @@ from freshopt.core.validate import Bools, Floats, Ints
 #: Where the search stands for each box: its ``prices``, ``temperatures`` and ``damping``.
 State = NDArray[np.void]
 
-#: The places of the two temperatures, and of what each hides.
+#: The places of the two temperatures, and of the error that each makes.
 _CHOICES, _CORNERS = 0, 1
 #: The temperatures at the start, as fractions of what is at stake: warm enough for the first steps
 #: to see every choice that matters.
@@ -99,14 +100,14 @@ class _Point(NamedTuple):
 
     Attributes:
         gradient, hessian: of the smoothed bound; the Hessian has its sign reversed.
-        hidden: how much the smoothing of the choices, and of the corners, can be hiding.
+        error: how far the smoothing of the choices, and that of the corners, may lower the bound.
     """
 
     bound: Floats
     smoothed: Floats
     gradient: Floats
     hessian: Floats
-    hidden: Floats
+    error: Floats
 
 
 class _Climb(NamedTuple):
@@ -163,6 +164,7 @@ class SmoothedDual:
         self._flat_use = self._use.reshape(len(use), -1)
         #: The part of each row that each item can take up.
         self._bulk = np.abs(self._use).max(axis=1, initial=0).clip(max=1)
+        # The cap and the floor keep any one item from being far hotter or colder than the rest.
         self._stake = np.minimum(stake / unit, 4) + 0.01 * self._bulk.sum(axis=0) + 1e-30
 
     @np.errstate(all="ignore")
@@ -211,15 +213,16 @@ class SmoothedDual:
         for _ in range(steps):
             self._search.check_time()
             step, gain = _newton_step(self._search, climb.point, climb.state)
-            bound, hidden = best.bound[climb.boxes], climb.point.hidden.sum(axis=1)
-            reach = np.fmax(climb.point.bound + hidden + 2 * gain, bound)
+            bound, error = best.bound[climb.boxes], climb.point.error.sum(axis=1)
+            reach = np.fmax(climb.point.bound + error + 2 * gain, bound)
             best.reach[climb.boxes] = reach
-            # A box goes on while the goal seems in reach, or until it is clear that it is not.
+            # While the goal seems within reach this is negative, so the box goes on. Otherwise it
+            # stops once what is left to gain is small beside the shortfall, and within tolerance.
             near_enough = np.minimum((goal - reach) / 3, tolerance * np.abs(reach))
             going = (bound < goal) & (reach - bound > near_enough)
             if not going.any():
                 return
-            cool = gain < hidden / 4
+            cool = gain < error / 4
             if not going.all():
                 climb, step, cool = climb.take(going), step[going], cool[going]
             self._try_step(climb, step, cool, best)
@@ -228,7 +231,7 @@ class SmoothedDual:
         """Move each box's prices, cool some of the boxes, and keep the moves that do no harm."""
         state, point, moved = climb.state, climb.point, climb.state.copy()
         moved["prices"] += step
-        moved["temperatures"][cool, point.hidden[cool].argmax(axis=1)] /= 3
+        moved["temperatures"][cool, point.error[cool].argmax(axis=1)] /= 3
         moved["temperatures"] = moved["temperatures"].clip(_COLDEST)
         found = self._measure(climb.choices, moved, climb.anchor)
 
@@ -237,7 +240,7 @@ class SmoothedDual:
         best.prices[climb.boxes[higher]] = moved["prices"][higher]
 
         # Smoothed bounds at two temperatures cannot be compared, but the true ones can.
-        steady = found.bound >= point.bound - point.hidden.sum(axis=1)
+        steady = found.bound >= point.bound - point.error.sum(axis=1)
         kept = np.where(cool, steady, found.smoothed >= point.smoothed)
         for old, new in zip((state, *point), (moved, *found), strict=True):
             old[kept] = new[kept]
@@ -250,14 +253,14 @@ class SmoothedDual:
         boxes, corners, sets, items = shape = choices.cost.shape
         paid = self._unit * state["prices"] @ self._flat_use
         paid = paid.reshape(boxes, len(self._features), items)
-        odds = (choices.features.reshape(boxes, corners * sets, -1) @ paid).reshape(shape)
-        odds += choices.cost
-        least = odds.min(axis=2)
+        costs = (choices.features.reshape(boxes, corners * sets, -1) @ paid).reshape(shape)
+        costs += choices.cost
+        least = costs.min(axis=2)
         stake = self._stake + anchor @ self._bulk
         temperature = (state["temperatures"][:, _CHOICES, None] * stake)[:, None]
-        np.subtract(least[:, :, None], odds, out=odds)
-        odds *= 1 / (self._unit * temperature[:, :, None])
-        np.exp(np.maximum(odds, -_FAINTEST, out=odds), out=odds)
+        exponents = np.subtract(least[:, :, None], costs, out=costs)
+        exponents *= 1 / (self._unit * temperature[:, :, None])
+        odds = np.exp(np.maximum(exponents, -_FAINTEST, out=exponents), out=exponents)
         total = odds.sum(axis=2)
         odds *= 1 / total[:, :, None]
         return _Softened(odds, least / self._unit, np.log(total) * temperature, temperature)
@@ -283,8 +286,8 @@ class SmoothedDual:
 
         by_choices = (weight * (exact - softened)).sum(axis=1)
         by_corners = (weight * exact).sum(axis=1) - exact.min(axis=1)
-        hidden = np.stack([by_choices, by_corners], axis=1)
-        return _Point(exact.min(axis=1), smoothed, gradient, hessian, hidden)
+        error = np.stack([by_choices, by_corners], axis=1)
+        return _Point(exact.min(axis=1), smoothed, gradient, hessian, error)
 
     def _covariance_of_use(
         self, features: Floats, soft: _Softened, means: Floats, weight: Floats
@@ -327,6 +330,7 @@ def _newton_step(search: Search, point: _Point, state: State) -> tuple[Floats, F
     step = np.where(np.isfinite(step), step, 0.0)
     slope = (gradient * step).sum(axis=1)
     curvature = np.abs((step[:, None] @ hessian @ step[..., None])[:, 0, 0])
+    # A parabola gains slope²/(2·curvature). The small terms keep that finite on a straight line.
     return step, slope * slope / (2 * curvature + 1e-6 * np.abs(slope) + 1e-200)
 
 

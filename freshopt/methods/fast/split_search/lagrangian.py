@@ -1,10 +1,11 @@
 """The Lagrangian bound on a box of splits, under limits.
 
-Put a price on each *row*, a limit that items share, and subtract what the rows allow at those
-prices. No policy that keeps the limits costs more for that, and each item can now choose its set of
-caches alone. Replace its cost in each set by a tangent, which lies below it. Every choice is then
-linear in the split, the sum of the items' cheapest choices is concave, and its least value over the
-box is at a corner. Any prices give a bound; ``dual`` finds good ones.
+A *row* is a limit on a sum over the items. Add price × (use − allowed) to the cost, for each row.
+If a policy keeps the rows, that term is at most 0, so the least of the new cost is a lower bound.
+And each item can now choose its set of caches alone. Replace its cost in each set by a tangent,
+which lies below it. Every choice is then linear in the split, so the sum of the items' cheapest
+choices is concave, and the corners of the box bound it. Any prices give a bound; ``dual`` finds
+good ones.
 
 To keep the table of choices small, a choice is described by a few *features*, in which every row
 and charge is linear:
@@ -13,8 +14,8 @@ and charge is linear:
     MISS     its miss share
     GROWTH   how far the shares of those caches are above their least in the box, in total
 
-The last serves one more row for each limit on every cache, such as ``capacity``. A share is at
-least its low, and a cache uses at most what is allowed, so every policy in the box keeps
+The last serves one more row for each limit on every cache, such as ``capacity``. Let low[k] be the
+least share of cache k in the box. Every policy there that keeps the limit has
 
     Σ_k (share[k] − low[k]) · (used[k] − allowed[k]) ≤ 0
 
@@ -51,8 +52,9 @@ from freshopt.methods.fast.split_search.tree import Copies, NodeBounds
 
 #: The places of the features.
 COPIES, MISS, GROWTH = slice(-2), -2, -1
-#: The places of the prices that ``dual`` finds. After those of the limits comes one that keeps the
-#: pivot within its interval, so that it seeks prices for the corners that count.
+#: The places of the prices that ``dual`` finds. It treats "the pivot's overshoot is at most 0" as
+#: one more row, or it would tune the prices to corners that no split is near. That row's price is
+#: not used in the bound, as ``least_in_box`` allows for the overshoot exactly.
 _LIMITS, _OVERSHOOT = slice(-1), -1
 
 #: Entries of the table of choices that are worked on at once; more would leave the cache.
@@ -111,7 +113,7 @@ class FeatureRows:
         holding: by set and cache, a 1 if the set has the cache.
         room: what each row allows, in the order of a saved leaf's prices.
         room_by_share: by cache and row, what a share adds to that as it grows.
-        unit: a typical amount of each row.
+        row_unit: a typical amount of each row.
     """
 
     def __init__(self, groups: Groups, caches: Ints) -> None:
@@ -143,7 +145,7 @@ class FeatureRows:
         typical = np.array([limit.typical for limit in limits for _ in limit.room])
         most = np.abs(self._factors).sum(axis=1) @ np.abs(self.items.weights).sum(axis=1)
         typical = np.minimum(np.abs(typical), 10 * most)
-        self.unit = np.where(typical > 0, typical, np.where(most > 0, most, 1.0))
+        self.row_unit = np.where(typical > 0, typical, np.where(most > 0, most, 1.0))
 
     def cells(self, items: Aggregates) -> int:
         """The entries in one box's table of choices: corners, times sets, times items."""
@@ -231,21 +233,23 @@ def _choices(
     allowed = rows.room + growth @ rows.room_by_share
     allowed = np.append(allowed, -boxes.overshoot(corners)[..., None], axis=2)
 
-    # Where each set's tangent touches: the middle of a narrow range, but the top of a wide one, as
-    # the tangent at its middle falls too low.
+    # Each set's tangent touches at (low² + high²)/(low + high), the mean of its range's ends with
+    # each weighted by itself. That is the middle of a narrow range, which errs least. It is near
+    # the top of a range that starts near 0, where a tangent at the middle would be too steep.
     low, high = boxes.miss_ranges()
     ratio = np.where(high > 0, low / high, 1)
     touch = np.minimum(high * (1 + ratio * ratio) / (1 + ratio), 1)
-    # Each corner's step from there. The miss share of a set that lacks the pivot is 1 less its hit
-    # ratio, whose digits matter if it is tiny, so such a set has 1 taken off both ends of the step.
+    # Below, end − start is just miss − touch. But for a set that lacks the pivot, miss is 1 less a
+    # hit ratio whose digits would be lost if it were tiny, so 1 is taken off both terms first.
     lacks_pivot = (boxes.pivot @ lacking.T > 0)[:, None]
     end = np.where(lacks_pivot, -(corners @ holding.T), miss)
     start = np.where(lacks_pivot, touch[:, None] - 1, touch[:, None])
-    reach = np.abs(end).max(axis=1) + np.abs(start[:, 0])
+    distance = np.abs(end).max(axis=1) + np.abs(start[:, 0])
 
-    level, slope = _lines(items, *(by_set[..., None] for by_set in (touch, low, high, reach)))
+    level, slope = _lines(items, *(by_set[..., None] for by_set in (touch, low, high, distance)))
     level += rows.charges(items)
     if copies is not None and copies.size:
+        # With +1 for held and −1 for not, a set that agrees with all d decided copies scores d.
         decided = copies.reshape(len(copies), -1, rows.count).swapaxes(1, 2)
         agreements = (2 * holding - 1) @ decided
         level[agreements < np.abs(decided).sum(axis=1)[:, None]] = np.inf
@@ -254,16 +258,16 @@ def _choices(
 
 
 def _lines(
-    items: Aggregates, touch: Floats, low: Floats, high: Floats, reach: Floats
+    items: Aggregates, touch: Floats, low: Floats, high: Floats, distance: Floats
 ) -> tuple[Floats, Floats]:
     """The level at ``touch``, and the slope, of a line below each item's cost on each set's range.
 
-    It stays below, rounding and all, as far as ``reach`` from there. Its level is infinite if the
-    item may have no miss share in that range.
+    It stays below, rounding and all, as far as ``distance`` from there. Its level is infinite if
+    the item may have no miss share in that range.
     """
     cost = items.cost
     slope, error = _slope(cost, touch)
-    level = cost(touch) * (1 - ROUNDING) - error * reach
+    level = cost(touch) * (1 - ROUNDING) - error * distance
     if (overflows := ~(np.abs(level) + error / ROUNDING < _HUGE)).any():
         # The age cost never rises with the miss share, so that at the top of the range will do.
         level[overflows] = np.minimum(cost.age(high) / 2, _HUGE)[overflows]
@@ -325,7 +329,7 @@ class BoxLagrangian:
         cost, charges = aggregates.cost, np.nan_to_num(rows.charges(aggregates), posinf=0)
         stake = cost.b + np.minimum(cost.a, cost.b) + np.abs(charges).max(axis=0)
         use = np.append(self.use, np.zeros((1, *self.use.shape[1:])), axis=0)  # of the overshoot
-        self._dual = SmoothedDual(search, use, np.append(rows.unit, 1), stake, unit)
+        self._dual = SmoothedDual(search, use, np.append(rows.row_unit, 1), stake, unit)
 
     @np.errstate(all="ignore")
     def box_bounds(

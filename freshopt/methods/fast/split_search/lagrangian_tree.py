@@ -1,13 +1,14 @@
 """Branch and bound under limits: where to divide a node, and where to look for policies.
 
-Cutting a box shrinks the error of its tangents, but cannot raise its bound above the Lagrangian
-bound at any one of its splits. The least such value that has been seen is the tree's *floor*. If
-the floor stays below the best policy's cost, there are three possible causes, each with its cure:
+Cutting a box shrinks the error of its tangents, but cannot raise its bound above the best
+Lagrangian bound at any one of its splits. So the tree estimates that bound at some promising
+splits, and keeps the least estimate as its *ceiling*: cutting alone will prove no more. If the
+ceiling stays below the best policy's cost, there are three possible causes, each with its cure:
 
 1. A better policy exists near that split. :class:`LagrangianTree` solves there.
-2. The aggregates are too coarse. It makes them finer.
+2. The aggregates are too coarse. It makes them finer, and estimates the ceiling afresh.
 3. Prices cannot close the gap even at that split, as a few large items do not divide evenly. This
-   is a duality gap. That tree then settles for a bound near the floor, and for a small catalogue
+   is a duality gap. That tree then settles for just under its ceiling, and for a small catalogue
    :class:`CopyTree` takes over, which also branches on whether a cache holds an item.
 """
 
@@ -52,7 +53,7 @@ _FRACTIONAL = 0.002
 class LagrangianTree(SplitTree):
     """Branch on the shares alone, with aggregates that grow finer as needed."""
 
-    #: Splits that may be solved in vain before the floor is put down to a duality gap.
+    #: Splits that may be solved in vain before the ceiling is put down to a duality gap.
     patience = 16
 
     def __init__(self, search: Search, layout: Layout, lagrangian: BoxLagrangian) -> None:
@@ -63,13 +64,18 @@ class LagrangianTree(SplitTree):
         self.price_count = len(rows.room)
         self.header["rows"] = [row.name for row in form.rows]
 
-        # The aggregates give a true bound only under the linear cost. The checker prices the items
-        # themselves, and gets no less, unless their ranges of miss shares give them other lines.
+        # The checker prices the items themselves, so there are three cases.
+        # - The cost is not linear. The aggregates prove nothing, and the items give the bound.
+        # - It is linear, and no miss share is limited. The aggregates' bound is true, and the
+        #   checker's is no lower.
+        # - It is linear, but miss shares have ranges. The aggregates' bound is true, but the
+        #   checker's tangents depend on each item's own range and may prove less. So the items give
+        #   the bound if they are few enough, and otherwise no proof is saved.
         affordable = rows.cells(items) <= _AFFORDABLE_CELLS or lagrangian.aggregates is items
         self._by_items = not form.cost.linear or (items.have_ranges and affordable)
         self.replayable = self._by_items or not items.have_ranges
 
-        self._floor, self._solved_in_vain, self._rounds = math.inf, 0, 0
+        self._ceiling, self._solved_in_vain, self._rounds = math.inf, 0, 0
         #: The gap to which the best policy's placement was last solved.
         self._placement_gap = math.inf
         #: The aggregates' bound at the best policy's split, and the cost and the grid it is for.
@@ -86,8 +92,8 @@ class LagrangianTree(SplitTree):
     @property
     def cutoff(self) -> float:
         nothing_helps = self._solved_in_vain >= self.patience and not self._can_refine
-        if nothing_helps and self._floor < self.wanted and self.search.policy is not None:
-            return self._floor - (self.search.cost - self._floor) / 10
+        if nothing_helps and self._ceiling < self.wanted and self.search.policy is not None:
+            return self._ceiling - (self.search.cost - self._ceiling) / 10
         return self.wanted
 
     def bound(self, nodes: Nodes) -> NodeBounds:
@@ -133,21 +139,21 @@ class LagrangianTree(SplitTree):
             self._refine()
 
     def _try_centres(self, nodes: Nodes) -> None:
-        """Solve at the most promising centre, if it lowers the floor or there is patience left."""
+        """Solve at the most promising centre, if it lowers the ceiling or patience is left."""
         search, centres = self.search, nodes.boxes.centres()
         found = self.lagrangian.at_splits(centres, nodes.state, max(self._resolution / 10, 1e-9))
         best = found.reach.argmin()
         reach = found.reach[best]
         promising = found.bound[best] < self.cutoff and reach < math.inf
-        lowers_floor = reach + abs(reach) * self._resolution / 2 < self._floor
+        lowers_ceiling = reach + abs(reach) * self._resolution / 2 < self._ceiling
         patient = self._solved_in_vain < self.patience and not self._can_refine
-        if promising and (lowers_floor or patient):
+        if promising and (lowers_ceiling or patient):
             before = search.cost
             alternate(search, self.layout.placed(centres[best]))
             gained = before - search.cost > abs(search.cost) * search.target_gap / 10
             if not gained:
                 self._solved_in_vain += 1
-            self._floor = min(self._floor, reach)
+            self._ceiling = min(self._ceiling, reach)
 
     def _try_off_centre(self, box: Boxes) -> None:
         """Look in one box for policies that its centre does not allow."""
@@ -166,33 +172,33 @@ class LagrangianTree(SplitTree):
             return self._solved_in_vain > 0
         if not (shares := self.layout.searched(search.policy.split)).any():
             return False
-        if self._measured_for != (search.cost, lagrangian.aggregates.steps):
-            self._measured_for = search.cost, lagrangian.aggregates.steps
+        if self._measured_for != (search.cost, lagrangian.aggregates.density):
+            self._measured_for = search.cost, lagrangian.aggregates.density
             split, tolerance = shares[None] / shares.sum(), max(search.target_gap / 20, 1e-9)
             found = lagrangian.at_splits(split, self.root_state, tolerance)
-            self._bound_at_best, self._floor = found.bound[0], min(self._floor, found.reach[0])
+            self._bound_at_best, self._ceiling = found.bound[0], min(self._ceiling, found.reach[0])
         estimate = self._bound_at_best
-        if self._solved_in_vain >= 2:  # the floor then seems to promise what is not there
-            estimate = min(estimate, self._floor)
+        if self._solved_in_vain >= 2:  # the ceiling then seems to promise what is not there
+            estimate = min(estimate, self._ceiling)
         loss = search.cost - estimate
         if self._by_items:  # the aggregates only find prices, and an error either way spoils those
             loss = abs(loss)
         return bool(loss > abs(search.cost) * self._resolution)
 
     def _refine(self) -> None:
-        """Halve the steps of the aggregates' grid, unless it may be the placement that is rough."""
+        """Make the grid twice as fine; but first solve the best policy's split more exactly."""
         search, old = self.search, self.lagrangian
         if search.policy is not None and self._placement_gap > 2 * self._resolution:
-            gap = alternate(search, search.policy.split)  # it was solved when the gap was wide
+            gap = alternate(search, search.policy.split)
             self._placement_gap = min(gap, self._resolution)
             return
-        finer = old.rows.items.on_grid(2 * old.aggregates.steps, search)
+        finer = old.rows.items.on_grid(2 * old.aggregates.density, search)
         self.lagrangian = BoxLagrangian(search, old.rows, finer, old.unit)
-        self._floor, self._solved_in_vain = math.inf, 0
+        self._ceiling, self._solved_in_vain = math.inf, 0
 
     @property
     def _can_refine(self) -> bool:
-        return self.lagrangian.aggregates.steps < 2**16 and self._cells < _FINEST_CELLS
+        return self.lagrangian.aggregates.density < 2**16 and self._cells < _FINEST_CELLS
 
     @property
     def _cells(self) -> int:
@@ -219,11 +225,14 @@ class CopyTree(LagrangianTree):
 
     @property
     def cutoff(self) -> float:
-        return self.wanted  # it has no floor to settle for
+        return self.wanted  # it has no ceiling to settle for
 
     @np.errstate(all="ignore")
     def choose(self, nodes: Nodes) -> Ints:
-        """Decide a copy where cutting the box could not close it, or do much for its bound."""
+        """Cut a share, unless that has little left to give and some copy is in doubt.
+
+        The copy that is then decided is the one with the most doubt times stake.
+        """
         lagrangian, boxes, centres = self.lagrangian, nodes.boxes, nodes.boxes.centres()
         odds = lagrangian.odds(boxes, nodes.state, nodes.copies)
         share = self._share_to_cut(nodes, odds)
@@ -237,14 +246,17 @@ class CopyTree(LagrangianTree):
         broken = self._offer_placements(nodes, odds.argmax(axis=1))
         doubt, stake = self._doubts(nodes, odds, broken, limit_prices(centre.prices))
 
-        # Cutting can at best raise a node's bound to its centre's. Is that worth having?
+        # Cutting can at best raise a node's bound to its centre's. That gains little if it is less
+        # than what would still be left to close, or than a duality gap of the usual size: about the
+        # cost over the square of the number of items. Until there is a policy, twice the typical
+        # cost stands for its cost.
         cost, each = min(self.search.cost, 2 * lagrangian.unit), np.arange(len(share))
         little = np.maximum(cost - centre.bound, abs(cost) / len(self.copy_items) ** 2)
         gains_little = centre.bound < np.minimum(self.cutoff, nodes.bound + little)
         small = boxes.low[each, share] > (1 - _SMALL_BOX) * boxes.high[each, share]
         in_doubt = (doubt.max(axis=1) > _FRACTIONAL) & ~self.space.undecided(boxes).any(axis=1)
         cannot_cut = ~boxes.wide.any(axis=1)
-        decide = (((small | gains_little) & in_doubt) | cannot_cut) & ~nodes.copies.all(axis=1)
+        decide = (((small | gains_little) & in_doubt) | cannot_cut) & ~nodes.all_decided
         return np.where(decide, lagrangian.count + (doubt * stake).argmax(axis=1), share)
 
     def _doubts(
@@ -253,15 +265,18 @@ class CopyTree(LagrangianTree):
         """By node and copy: how much it is in doubt (−1 if it is decided), and how much it matters.
 
         A copy is in doubt if the prices make it fractional. One that overfills a row by a hair is
-        taken to be in doubt too, as only prices too large to find would make it so.
+        taken to be in doubt too, as only prices too large to find would make it so. Its stake is
+        the part of each row that it takes up, at that row's price. The 0.01s keep a copy that has
+        no price yet from counting for nothing.
         """
         lagrangian, rows, use = self.lagrangian, self.lagrangian.rows, self.lagrangian.use
-        bulk = np.abs(use / rows.unit[:, None, None]).clip(max=1)
+        bulk = np.abs(use / rows.row_unit[:, None, None]).clip(max=1)
         held = odds.swapaxes(1, 2) @ rows.holding
+        # A copy is blamed for each broken row that it uses, and more so if it is bulky.
         blame = np.einsum("br,rkn->bnk", broken, (use[:, COPIES] > 0) * (1 + bulk[:, COPIES]))
         doubt = held * (1 - held) + 2 * _FRACTIONAL * blame * rows.holding[odds.argmax(axis=1)]
         doubt = np.where(nodes.copies == 0, doubt.reshape(nodes.copies.shape), -1)
-        stake = (0.01 + prices * rows.unit / lagrangian.unit) @ bulk.max(axis=1)
+        stake = (0.01 + prices * rows.row_unit / lagrangian.unit) @ bulk.max(axis=1)
         return doubt, np.repeat(stake + 0.01, lagrangian.count, axis=1)
 
     def _offer_placements(self, nodes: Nodes, sets: Ints) -> Bools:

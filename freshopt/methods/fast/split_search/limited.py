@@ -1,12 +1,16 @@
-"""The best split under limits and rules. Each step runs only while the gap is open.
+"""The best split under limits and rules.
 
-1. Solve two relaxations: any number of caches, with only the limits on misses; and the same
+1. Solve two relaxations: as many caches as one likes, with only the limits on misses; and the same
    caches, with no limits. Each gives a bound, and its policy may happen to keep every limit.
 2. Solve at the *baselines*, the splits that the answer must not lose to: the equal one, and the
    best one without limits.
-3. Prove the pooled bound, which holds for any number of caches.
+3. Prove the pooled bound.
 4. Search locally, with the Lagrangian bound at a split as the estimate of its cost.
 5. With few enough caches, branch and bound.
+6. With too many, if there is still no policy, see whether the limits on copies alone conflict.
+
+Each step runs only while the gap is open. At the end, even if it has closed, any baseline that
+could still be a little better than the answer is solved exactly.
 """
 
 import math
@@ -52,7 +56,7 @@ _SPREADS = (1.5, 3.0, 10.0, 100.0, 1000.0)
 _MOST_BRANCHED, _MOST_TRIED = 6, 8
 #: The most entries in one box's table, at eight bytes each in several arrays.
 _MOST_CELLS = 2**24
-#: Some seconds' work, in entries of tables. A tiny problem that takes more goes better as a MILP.
+#: Some seconds' work, in entries of tables. ``auto`` hands a tiny problem that takes more to mip.
 _BRIEF = 1e7
 #: The most items worth caching whose copies are branched on.
 _SMALL_ITEMS = 100
@@ -101,14 +105,15 @@ def _solve_with_any_count(search: Search, layout: Layout, groups: Groups) -> Non
     if inner.policy is not None and len(inner.policy.split) <= problem.caches.usable_counts[-1]:
         search.offer(layout.adopted(inner.policy))
     if not inner.infeasible:
-        # A solution reports the prices at its own split, so these are saved as a pooled bound.
+        # The solution's prices will be those at its own split, which prove nothing about others.
+        # The pooled bound at the relaxation's prices is as high, and saves them in its own proof.
         pooled.prove(search, groups, known=inner.prices)
-    # But if they settle the problem, they are the solution's prices, and a certificate.
+    # If the relaxation's policy is allowed, though, the search ends here and they can stay.
     prices = {**_zero_prices(search), **inner.prices}
     settled = search.cost <= inner.bound * (1 + search.target_gap) and not _has_refunds(search)
-    if settled and search.finished:
+    if settled and search.finished:  # the pooled bound closed the gap, so only the label changes
         search.prices, search.proof = prices, "certificate"
-    elif settled or inner.infeasible:
+    elif settled or inner.infeasible:  # or it did not, as it allows more for rounding
         search.prove(inner.bound, inner.proof, prices)
         search.witness = inner.witness
 
@@ -146,10 +151,12 @@ def _solve_without_limits(search: Search, layout: Layout) -> Floats:
 def _solve_with_copies_alone(search: Search, layout: Layout) -> None:
     """Prove that no policy exists, if the limits on copies conflict whatever the split."""
     if len(layout) <= _MOST_BRANCHED or layout.idle_empty:
-        return  # the tree has settled it, or caching nothing keeps them
+        return  # that is left to the tree, or caching nothing keeps them
     problem = search.problem
     parts = [p for p in problem.form.parts if not (on_misses(p) or isinstance(p, Charge))]
     equal = restated(problem, parts, caches=Caches("equal", layout.count))
+    # Any placement that fits will do. Items that never change can take any, at a finite cost, and
+    # a wide gap ends the search soon after the first.
     ageless = replace(equal, items=Items(np.ones(len(problem.items)), 0.0))
     inner = search.inner(ageless, gap=0.5, time_limit=search.remaining / 6)
     run_fastest(inner)
@@ -250,7 +257,11 @@ def _scan(search: Search, layout: Layout, count: int) -> None:
 
 
 def _branch(search: Search, layout: Layout, groups: Groups) -> None:
-    """Branch on the shares, and then, for a small catalogue with shared limits, on copies too."""
+    """Branch on the shares, and then, for a small catalogue with shared limits, on copies too.
+
+    A tiny catalogue goes straight to the copies. Each tree starts again from the root, with the
+    best policy so far.
+    """
     rows = FeatureRows(groups, layout.caches)
     aggregates = rows.items.at_most(_FIRST_AGGREGATES, search)
     if rows.cells(aggregates) > _MOST_CELLS:

@@ -107,8 +107,9 @@ def _newton_step(
     damping = 1e-10 * (1 + hessian.max(axis=(1, 2)))[:, None] * np.ones_like(splits)
     for _ in range(3):
         damped = hessian + damping[:, None] * np.eye(count)
+        # The KKT conditions are hessian·step + gradient = multiplier·splits, and splits·step = 0,
+        # which keeps the sum at 1. Solve for each right-hand side, and then for the multiplier.
         uphill, shift = np.linalg.solve(damped, np.stack([gradient, splits], 2)).transpose(2, 0, 1)
-        # The multiplier is the one that keeps the sum of the shares at 1.
         multiplier = (uphill * splits).sum(axis=1) / (shift * splits).sum(axis=1)
         step = shift * multiplier[:, None] - uphill
         blocked = (at_low & (step < -1e-12)) | (at_high & (step > 1e-12))
@@ -154,6 +155,7 @@ def solve_at(
         best = search.policy
         if best is not None and not leeway and np.array_equal(best.split, given.caches.shares):
             # Prices at one split say what its limits cost, but certify nothing about other splits.
+            # The bound stands, but it can no longer be called a certificate.
             search.prices = prices_for_all_caches(search, inner)
             if search.problem.form.rows and search.proof == "certificate":
                 search.proof = "search-tree"
@@ -217,7 +219,7 @@ def alternate(search: Search, split: Floats, leeway: float = 0.0) -> float:
         if policy is None:
             break
         search.offer(policy)
-        if search.policy is not policy:
+        if search.policy is not policy:  # it is not allowed, or not the best yet
             break
         inner = solve_at(search, policy.split, gap=gap, of_time=1 / 6)
         if before - search.cost < abs(search.cost) * gap / 2:
@@ -246,6 +248,7 @@ def refitted(search: Search, policy: Policy) -> Policy | None:
 def _distinct_sets(policy: Policy, caches: Bools) -> tuple[Bools, Ints]:
     """The different sets, among some caches, that hold the items; and each item's set, or −1."""
     item, start, stop = policy.runs
+    # Code each set as a number with a bit for each cache. A run of caches adds 2^stop − 2^start.
     bit = np.append(0, np.cumsum(caches))
     cached, owner = np.unique(item, return_inverse=True)
     codes = np.bincount(owner, 2.0 ** bit[stop] - 2.0 ** bit[start], len(cached))
@@ -312,7 +315,7 @@ def _constraints(
     np.minimum.at(most, own, item_most * (1 + LIMIT_TOLERANCE / 2))
     for end, sign, limited in ((least, 1, least > 0), (most, -1, most < 1)):
         by_hits = end > 0.5  # m − 1, which is minus the hit ratio, then has more digits
-        left, right = np.where(by_hits[:, None], -holding, lacking), end - by_hits
+        left, right = np.where(by_hits[:, None], -holding, lacking), np.where(by_hits, end - 1, end)
         binds = limited & sets.any(axis=1)
         rows.append((sign * left[binds], sign * right[binds]))
 

@@ -1,4 +1,4 @@
-"""The pooled bound: a Lagrangian bound that lists no sets, and so holds for any number of caches.
+"""The pooled bound: a Lagrangian bound that lists no sets, and so is quick however large K is.
 
 It forgets which cache is which. Each item picks its own miss share m, from the ranges that some
 number of shares can add up to. A limit on misses needs no more than that. A limit on copies does,
@@ -7,6 +7,9 @@ so two weaker rows that follow from it take its place (surrogate constraints). F
 - An item that is cached has at least one copy, so the cached items fit in the total room.
 - Weight each cache's limit by its share, and add them up. Copies then become hit ratios:
   Σ size·(1 − m) ≤ Σ share·capacity, which is largest if the roomiest caches take all they may.
+
+A single limit on the copies in all caches gives the same two. An item's hit ratio is at most
+``max_share`` times its copies, so there Σ size·(1 − m) ≤ max_share·room.
 
 With a price on each of these rows, every item's best m has a closed form, or is a root search away.
 """
@@ -56,7 +59,9 @@ def prove(search: Search, groups: Groups, unit: float = 1.0, known: Prices | Non
     impossible = pool.bound(prices, cost_weight=0.0) > 0
     bound = math.inf if impossible else pool.bound(prices, cost_weight=1.0)
     tree: dict[str, Any] = {"kind": "split", "pooled": prices.tolist()}
-    if pool.names:  # without this field, it is also a proof for the same problem with more limits
+    # The checker refuses a proof that names other rows than the problem has. One that names none
+    # is left without the field, as ``limited`` passes it on to a problem that has rows.
+    if pool.names:
         tree["rows"] = list(dict.fromkeys(pool.names))
     if not math.isnan(bound):
         search.prove(bound, "search-tree", tree=tree)
@@ -93,6 +98,7 @@ class _Pool:
                 rows.append(_PooledRow(row.name, row.weights(len(form)), _MISS, left))
             elif not row.signed:
                 weights = _least_weights(row, len(form))
+                # Each cache in turn takes ``max_share``, until the requests run out.
                 shares = np.diff((max_share * np.arange(len(room) + 1)).clip(max=1))
                 rows.append(_PooledRow(row.name, weights, _CACHED, room.sum()))
                 rows.append(_PooledRow(row.name, weights, _HIT, float(shares @ -np.sort(-room))))
@@ -117,7 +123,8 @@ class _Pool:
         miss = np.unique(moved)
         miss = miss[miss >= self._low[np.searchsorted(self._high, miss)]]
 
-        # An item whose own range lies between two points may take either, at its true cost.
+        # An item's own range may hold no point of the grid. So it may also take the next point on
+        # each side, for what the nearest end of its range costs.
         (too_large,), charge = items.marks, items.weights[_CHARGE]
         before, after = np.append(0, miss[:-1])[:, None], np.append(miss[1:], 1)[:, None]
         allowed = (after > items.least) & (before <= items.most) & ~too_large

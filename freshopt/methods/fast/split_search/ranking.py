@@ -11,7 +11,7 @@ cost, f(t). Any other lies in a *hole* between the ranges, and there are two way
   for itself. Its error is in proportion to the width of the box.
 - The corner bound replaces f by its tangents at the two edges, and so makes all items share one
   split. The cheaper of two lines is concave in the split, and so is the sum over the items, which
-  is therefore least at a corner. Its error falls with the square of the width, but it costs more.
+  the corners therefore bound. Its error falls with the square of the width, but it costs more.
 
 Under the linear ageing cost, running sums price all the items of a hole at once.
 """
@@ -202,8 +202,9 @@ class Ranking:
     def uncertainty(self, boxes: Boxes) -> Floats:
         """Roughly, how much of each box's bound is lost to the width of each share.
 
-        It is the square of the relative width, times what that share decides: the age cost of the
-        items whose t is far below it, the fetches of those near it, and the curvature of the rest.
+        It is the square of the share's relative width, times a sum over the items. One whose t is
+        far below the share adds its age cost at that miss share, and one whose t is near it adds
+        its fetch cost. One whose t is above it adds its curvature times the share squared.
         """
         high = np.maximum(boxes.high, TINY)
         first, last = np.searchsorted(self.best, [boxes.low / 2, high])

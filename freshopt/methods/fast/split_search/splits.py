@@ -5,8 +5,14 @@ that no limit tells apart can trade places, so only the splits in which their sh
 searched. This symmetry breaking saves a factor of up to K!.
 
 One share of a box, its *pivot*, is taken to be 1 less the others. The box then has 2^(K − 1)
-*corners*, at which each other share is at an end of its interval. A function that is concave in the
-split is least at a corner, which is how the search bounds a box.
+*corners*, at which each other share is at an end of its interval. Every split in the box is a
+mixture of corners, so a function that is concave in the split is nowhere below its least value at a
+corner. That is how the search bounds a box.
+
+At a corner, the pivot may be outside its own interval, or even negative. That only weakens the
+bound, and as a rule by an amount that vanishes with the box. But where ``max_share`` binds, the
+corners above it are cheaper than any allowed split, so the pivot's *overshoot* of the top of its
+interval is taken into account (:func:`least_in_box`).
 """
 
 import math
@@ -33,12 +39,15 @@ TINY = 1e-250
 _SHARE_ROUNDING = 2.0**-50
 #: No interval is cut below this width, whose square is still a double, or this relative width.
 _NARROWEST, _CLOSEST = 1e-150, 1e-13
-#: Ordinary catalogues have no use for a share below this, so one that does may be far below.
+#: A best share that is below this is often many decades below, so it is sought by its logarithm.
 _SMALL_SHARE = 2.0**-8
 
 
 class Layout:
     """The caches in the search's order, which starts with those that have the most room.
+
+    With capacities of 20, 400 and 100, the search's order is the second cache, the third and the
+    first. Its shares (0.6, 0.3, 0.1) are *placed* in a policy as (0.1, 0.6, 0.3).
 
     A cache is *idle* if its share is 0.
 
@@ -48,9 +57,10 @@ class Layout:
             ``by_room`` is true, those with the least room are left out.
         classes: a number for each of those, the same for caches that can trade places.
         share_bounds: the least and the largest share of a cache in use, with the tolerance.
-        idle_empty: whether an idle cache may as well be empty. A rule that needs copies says not.
-        by_room: whether, besides, nothing but their room tells the caches apart.
-        movable: whether a policy may list its caches by falling share, without the idle ones.
+        idle_empty: whether no rule requires or rewards a copy, so that idle caches can be empty.
+        by_room: whether idle caches can be empty, and caches differ in their room at most.
+        movable: whether a policy lists its caches by falling share, without the idle ones. It does
+            not if they differ, or if the user listed their capacities and so expects that order.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -233,22 +243,22 @@ class SplitSpace:
         return (boxes.low < self._min_share) & (boxes.high > 0)
 
     def share_to_cut(self, boxes: Boxes, worth: Floats) -> Ints:
-        """In each box, an undecided share, or else the wide one of most ``worth``."""
+        """For each box, the index of an undecided share, or of the wide one of most ``worth``."""
         worth = np.where(boxes.wide, np.fmax(worth, 0), -1)
         return np.where(self.undecided(boxes), np.inf, worth).argmax(axis=1)
 
-    def cut(self, boxes: Boxes, share: Ints) -> tuple[Boxes, Floats, Bools]:
-        """Cut one share of each box.
+    def cut(self, boxes: Boxes, cache: Ints) -> tuple[Boxes, Floats, Bools]:
+        """Cut each box along the share of one cache.
 
         Returns:
             Each box's lower and upper part in turn, the values at which the shares were cut, and
             which of the parts hold a split.
         """
-        rows = np.arange(len(share))
-        cuts = _middle(boxes.low[rows, share], boxes.high[rows, share])
-        cuts[self.undecided(boxes)[rows, share]] = self._min_share / 2
+        rows = np.arange(len(cache))
+        cuts = _middle(boxes.low[rows, cache], boxes.high[rows, cache])
+        cuts[self.undecided(boxes)[rows, cache]] = self._min_share / 2
         low, high = boxes.take(np.repeat(rows, 2))
-        high[2 * rows, share] = low[2 * rows + 1, share] = cuts
+        high[2 * rows, cache] = low[2 * rows + 1, cache] = cuts
         parts, occupied = self._tightened(Boxes(low, high))
         return parts, cuts, occupied
 
@@ -263,14 +273,17 @@ class SplitSpace:
             # Among caches that are alike, the shares fall.
             low = np.where(at_least, low[:, None], 0).max(axis=2)
             high = np.where(at_least.T, high[:, None], 1).min(axis=2)
-            # So the j-th of them is at most the mean of the first j, and at least that of the rest.
-            high = np.minimum(high, (1 + pad - low @ ~at_least) / at_least.sum(axis=0))
-            low = np.maximum(low, (1 - pad - high @ ~at_least.T) / at_least.sum(axis=1))
+            # So a share is at most the mean of itself and the larger ones, whose total is at most 1
+            # less the least that all other caches take. Likewise for it and the smaller ones.
+            most_with_larger = 1 + pad - low @ ~at_least
+            high = np.minimum(high, most_with_larger / at_least.sum(axis=0))
+            least_with_smaller = 1 - pad - high @ ~at_least.T
+            low = np.maximum(low, least_with_smaller / at_least.sum(axis=1))
             # Each share is 1 less the others.
             high = np.minimum(high, 1 + pad - low @ others)
             low = np.maximum(low, 1 - pad - high @ others)
             occupied = (low <= high).all(axis=1)
-            low[~occupied] = 2  # so that it stays empty
+            low[~occupied] = 2  # above any share, so that the next pass finds it empty too
         return Boxes(low, high), occupied
 
 

@@ -7,8 +7,17 @@ is a bound on the whole problem.
 
 A subclass says how to bound a node, where to divide it, and how to find policies in it. A node is
 divided by cutting a share's interval or, for a small catalogue, by deciding whether one cache holds
-one item. Every division is recorded, so that the checker can rebuild the boxes and bound them with
-code of its own. ``docs/few-caches.md`` has the format.
+one item.
+
+Every division is recorded, so that the checker can rebuild the boxes and bound them with code of
+its own. The saved tree has a whole number for each node, with caches and items counted from 1:
+
+    k            a branch that cuts the share of cache k, of K
+    n·K + k      a branch on whether cache k holds item n
+    −k           a leaf that is bounded at its corners, with cache k as the pivot
+    0            a leaf that has the interval bound, or holds no split
+
+``docs/few-caches.md`` has the rest of the format.
 """
 
 import math
@@ -65,6 +74,11 @@ class Nodes(NamedTuple):
     def boxes(self) -> Boxes:
         """The boxes alone."""
         return Boxes(self.low, self.high)
+
+    @property
+    def all_decided(self) -> Bools:
+        """Which nodes have no copy left to decide; all of them, in a tree that only cuts shares."""
+        return self.copies.all(axis=1)
 
     def take(self, rows: Ints | Bools | slice) -> "Nodes":
         """Some of the nodes."""
@@ -164,7 +178,7 @@ class SplitTree(ABC):
             search.prove(self._claim, "search-tree")
 
             closed = nodes.bound >= self.cutoff
-            indivisible = ~new.boxes.wide.any(axis=1) & new.copies.all(axis=1)
+            indivisible = ~new.boxes.wide.any(axis=1) & new.all_decided
             closed[len(waiting.bound) :] |= indivisible
             if sum(part.nbytes for part in nodes) > _MOST_BYTES:
                 closed[np.argsort(nodes.bound)[-len(closed) // 4 :]] = True
@@ -207,7 +221,7 @@ class SplitTree(ABC):
         count = self.space.count
         children = nodes.take(np.repeat(np.arange(len(choice)), 2))
         occupied = np.ones(len(children.bound), bool)
-        entry, cuts = choice + 1, np.full(len(choice), np.nan)
+        as_branch, cuts = choice + 1, np.full(len(choice), np.nan)
 
         by_share = choice < count
         are_parts = np.repeat(by_share, 2)
@@ -220,9 +234,9 @@ class SplitTree(ABC):
             without_and_with = np.tile([-1, 1], len(column))
             children.copies[np.flatnonzero(~are_parts), np.repeat(column, 2)] = without_and_with
             item, cache = np.divmod(column, count)
-            entry[~by_share] = (self.copy_items[item] + 1) * count + cache + 1
+            as_branch[~by_share] = (self.copy_items[item] + 1) * count + cache + 1
 
-        numbers = self._record.note_division(nodes.number, entry, cuts)
+        numbers = self._record.note_division(nodes.number, as_branch, cuts)
         return children._replace(number=numbers).take(occupied)
 
     def _bounded(self, nodes: Nodes) -> Nodes:
@@ -232,8 +246,8 @@ class SplitTree(ABC):
             return nodes
         own = self.bound(nodes)
         value = np.fmax(own.value - UNDERFLOW, -np.inf)  # a bound that overflowed says nothing
-        entry = np.where(own.by_corners, -1 - nodes.high.argmax(axis=1), 0)  # it names the pivot
-        self._record.note_bounds(nodes.number, value, entry, own.prices)
+        as_leaf = np.where(own.by_corners, -1 - nodes.boxes.pivot.argmax(axis=1), 0)
+        self._record.note_bounds(nodes.number, value, as_leaf, own.prices)
         return nodes._replace(bound=np.maximum(nodes.bound, value), state=own.state)
 
 
@@ -255,14 +269,14 @@ class _Record:
         """Whether it still has every node."""
         return self._size <= MOST_NODES
 
-    def note_bounds(self, numbers: Ints, bound: Floats, entry: Ints, prices: Floats) -> None:
+    def note_bounds(self, numbers: Ints, bound: Floats, as_leaf: Ints, prices: Floats) -> None:
         """Note some nodes' own bounds, and what gave them."""
         if self.complete:
             nodes = self._nodes
-            nodes["bound"][numbers], nodes["as_leaf"][numbers] = bound, entry
+            nodes["bound"][numbers], nodes["as_leaf"][numbers] = bound, as_leaf
             nodes["prices"][numbers] = prices
 
-    def note_division(self, numbers: Ints, entry: Ints, cut: Floats) -> Ints:
+    def note_division(self, numbers: Ints, as_branch: Ints, cut: Floats) -> Ints:
         """Note how some nodes were divided, with NaN for no cut. Returns the children's numbers."""
         children = np.arange(self._size, self._size + 2 * len(numbers))
         self._size += len(children)
@@ -270,7 +284,7 @@ class _Record:
             if self._size > len(self._nodes):
                 self._nodes = np.append(self._nodes, np.zeros(self._size, self._nodes.dtype))
             nodes = self._nodes
-            nodes["as_branch"][numbers], nodes["cut"][numbers] = entry, cut
+            nodes["as_branch"][numbers], nodes["cut"][numbers] = as_branch, cut
             nodes["child"][numbers] = children[::2]
             nodes["bound"][children] = np.inf  # which a child keeps if it holds no split
         return children

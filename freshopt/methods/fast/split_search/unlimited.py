@@ -1,6 +1,7 @@
 """The best split where there are no limits, apart from bounds on the shares.
 
-1. C*, the cost with any number of caches, is a bound. With caches enough, Theorem 1 attains it.
+1. C*, the cost if every item had its best miss share, is a bound. The paper's Theorem 1 attains it
+   with nested caches, one for each different best miss share, if there are that many.
 2. Multistart local search finds a good split of up to a dozen caches.
 3. If there are more, shares that halve come near to C*. Each further one cuts the cost above C*
    about fourfold, so a few dozen reach any gap that can be asked for, unless the bounds on the
@@ -153,7 +154,8 @@ class _RankedTree(SplitTree):
     def bound(self, nodes: Nodes) -> NodeBounds:
         bounds = self.ranking.interval_bounds(nodes.boxes)
         by_corners = np.zeros(len(bounds), bool)
-        # The corner bound costs far more, and only pays where it is likely to close the box.
+        # The corner bound costs far more, and only pays where it is likely to close the box: where
+        # the interval bound has come most of the way from C* to the cutoff.
         near = (bounds < self.cutoff) & (bounds > 0.3 * self.ranking.ideal + 0.7 * self.cutoff)
         if self.space.count <= _MOST_CORNERED and near.any():
             corners = self.ranking.corner_bounds(nodes.boxes.take(near))
