@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from freshopt.core.limits import Limits as Limits
     from freshopt.core.policy import Policy as Policy
     from freshopt.core.problem import Problem as Problem
+    from freshopt.core.refresh import Refresh as Refresh
     from freshopt.core.rules import Rule as Rule
     from freshopt.core.solution import Solution as Solution
     from freshopt.io.catalogue import read_catalogue as read_catalogue
@@ -48,6 +49,7 @@ _HOMES = {
     "Items": "core.items",
     "Caches": "core.caches",
     "Limits": "core.limits",
+    "Refresh": "core.refresh",
     "Rule": "core.rules",
     "Previous": "io.plans.reader",
     "Problem": "core.problem",

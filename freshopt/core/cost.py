@@ -10,6 +10,8 @@ Faster methods need to know more, and say so in the registry of methods:
     ConvexCost      the cost depends on the set only through its miss share m, and is convex in m
     PaperCost       the paper's algebra, in ``paper_cost.py``
 
+The other costs are in ``timers.py`` and ``set_charges.py``.
+
 The *miss share* is the part of an item's requests that arrive at caches which do not hold it.
 """
 
@@ -101,6 +103,20 @@ class Cost(ABC):
     @abstractmethod
     def columns(self) -> list[Floats]:
         """Arrays with a number for each item. Items that agree in all of them cost the same."""
+
+    def timed(self, policy: "Policy", origin_rate: float | None = None) -> "Policy":
+        """A placement with its best timers, under any limit on fetches; if this cost has timers."""
+        return policy.timed(None)
+
+    @property
+    def tunable(self) -> bool:
+        """Whether it has timers, so that an item fetches less in the same set as b rises."""
+        return False
+
+    @property
+    def signed(self) -> bool:
+        """Whether an item may cost less than 0."""
+        return False
 
     @property
     def convex(self) -> bool:

@@ -39,6 +39,15 @@ def distinct_rows(*columns: Floats) -> Distinct:
     return Distinct(np.flatnonzero(leads), np.bincount(inverse), inverse)
 
 
+def row_labels(rows: np.ndarray) -> Floats:
+    """A number for each row of a matrix, the same only for equal rows."""
+    packed = np.ascontiguousarray(np.packbits(rows, axis=1) if rows.dtype == bool else rows)
+    if not packed.size:
+        return np.zeros(len(rows))
+    whole = packed.view(np.dtype((np.void, packed[0].nbytes))).ravel()
+    return np.unique(whole, return_inverse=True)[1].astype(float)
+
+
 def in_order(values: Floats) -> tuple[Floats, Ints]:
     """Numbers that are not negative, sorted, and their order; twice as quick as ``argsort``.
 

@@ -10,10 +10,12 @@ from freshopt.core import validate
 from freshopt.core.cost import ratio
 from freshopt.core.display import Block, Report, Table, figure
 from freshopt.core.errors import InputError
-from freshopt.core.matching import by_name, match
-from freshopt.core.parts import LIMIT_TOLERANCE, Reading
+from freshopt.core.matching import Matched, by_name, match
+from freshopt.core.parts import LIMIT_TOLERANCE, Charge, Reading, SetCharge
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
+
+TTL_IGNORED = "The plan's TTLs are ignored, as the problem has no timers. See refresh.timers."
 
 
 class Violation(NamedTuple):
@@ -36,7 +38,7 @@ class Evaluation(Report):
     Attributes:
         fetch_cost: the part paid for fetches.
         age_cost: the part paid for serving stale copies.
-        hit_ratio: the fraction of all requests that a cache serves.
+        hit_ratio: the fraction of all requests that need no fetch.
         origin_rate: fetches per unit time.
         occupancy: copies stored.
         usage: how much of each limit is used; by cache for ``capacity``, the worst item for
@@ -79,10 +81,12 @@ class Evaluation(Report):
 def evaluate(problem: Problem, policy: Policy) -> Evaluation:
     """The cost of a policy, in its fetch and age parts, and the limits that it breaks.
 
-    A policy that came from named items is matched with the problem's items by name.
+    A policy that came from named items is matched with the problem's items by name. Where the
+    problem has timers, the policy is priced with its own TTLs, or with the best if it has none.
     """
     _check_shape(problem, policy)
     policy, notes = match(policy, problem.items)
+    policy, about_timers = _with_timers(problem, policy)
     form = problem.form
     serving = form.cost.under(policy)
     readings = [
@@ -91,10 +95,11 @@ def evaluate(problem: Problem, policy: Policy) -> Evaluation:
         for reading in part.readings(policy, serving)
         if len(reading.used)
     ]
-    every = (*_split_readings(problem, policy), *readings)
+    every = (*_split_readings(problem, policy), *_ttl_readings(problem, policy), *readings)
     broken = tuple(violation(problem, reading) for reading in every if reading.broken.any())
     readings = [_tightest(reading) if reading.unit == "item" else reading for reading in readings]
     requests = problem.items.request_rate
+    charges: list[Charge | SetCharge] = [*form.charges, *form.of_type(SetCharge)]
     return Evaluation(
         fetch_cost=float((form.cost.b * serving.fetched).sum()),
         age_cost=float(serving.age_cost.sum()),
@@ -103,9 +108,9 @@ def evaluate(problem: Problem, policy: Policy) -> Evaluation:
         occupancy=policy.occupancy,
         usage={r.name: r.used if r.unit == "cache" else float(r.used[0]) for r in readings},
         broken=broken,
-        extra_cost=float(sum(charge.total(policy) for charge in form.charges)),
+        extra_cost=float(sum(charge.total(policy) for charge in charges)),
         readings=tuple(readings),
-        notes=notes,
+        notes=notes + about_timers,
     )
 
 
@@ -127,6 +132,34 @@ def _check_shape(problem: Problem, policy: Policy) -> None:
             "or evaluate it on the problem with any number of caches.",
             key="caches.count",
         )
+
+
+def _with_timers(problem: Problem, policy: Policy) -> Matched:
+    """The policy with TTLs if the problem has timers, and without if it has none."""
+    refresh, ttl = problem.refresh, policy.copy_ttl
+    if not refresh.timers:
+        return Matched(policy.timed(None), () if ttl is None else (TTL_IGNORED,))
+    if ttl is None:
+        note = "The plan has no TTLs, so it is priced with the best ones for its placement."
+        return Matched(problem.form.timed(policy), (note,) if policy.occupancy else ())
+    item = policy.cells.item
+    differs = (item[1:] == item[:-1]) & (ttl[1:] != ttl[:-1])
+    if refresh.multicast and differs.any():
+        name = problem.items.name(int(item[differs.argmax()]))
+        raise InputError(
+            f"The plan gives item {name} different TTLs in different caches, but with multicast an "
+            "item has one. Give it one, or set refresh.multicast = false.",
+            key="refresh.multicast",
+        )
+    return Matched(policy)
+
+
+def _ttl_readings(problem: Problem, policy: Policy) -> Iterator[Reading]:
+    if (most := problem.refresh.max_ttl) is not None and policy.copy_ttl is not None:
+        longest = np.zeros(policy.item_count)
+        np.maximum.at(longest, policy.cells.item, policy.copy_ttl)
+        broken = longest > most * (1 + LIMIT_TOLERANCE)
+        yield Reading("max_ttl", "max_ttl", longest, most, broken, "item")
 
 
 def _split_readings(problem: Problem, policy: Policy) -> Iterator[Reading]:

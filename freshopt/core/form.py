@@ -20,9 +20,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from freshopt.core.cost import ConvexCost, Cost
-from freshopt.core.distinct import Distinct, distinct_rows
+from freshopt.core.distinct import Distinct, distinct_rows, row_labels
 from freshopt.core.paper_cost import PaperCost
-from freshopt.core.parts import LIMIT_TOLERANCE, Charge, CopyRange, MissRange, Part, Row
+from freshopt.core.parts import LIMIT_TOLERANCE, Charge, CopyRange, MissRange, Part, Row, SetCharge
+from freshopt.core.policy import Policy
 from freshopt.core.validate import Bools, Floats, Ints
 
 AnyPart = TypeVar("AnyPart", bound=Part)
@@ -66,6 +67,21 @@ class Form:
         """The parts that tie items together. A vector of prices follows their order."""
         return self.of_type(Row)
 
+    @property
+    def origin_row(self) -> Row | None:
+        """The row of ``limits.origin_rate``, which is the only row on misses that timers take."""
+        return next((row for row in self.rows if row.limit == "origin_rate"), None)
+
+    def timed(self, policy: Policy) -> Policy:
+        """A placement with the best timers that keep the limit on origin rate, if any can."""
+        row = self.origin_row if self.cost.tunable else None
+        return self.cost.timed(policy, None if row is None else float(row.allowed))
+
+    @property
+    def signed(self) -> bool:
+        """Whether a policy may cost less than 0."""
+        return self.cost.signed or any(charge.signed for charge in self.charges)
+
     @cached_property
     def charges(self) -> tuple[Charge, ...]:
         """The parts that add to the cost."""
@@ -102,7 +118,7 @@ class Form:
     @property
     def required(self) -> Bools:
         """The items that their restrictions do not allow to go uncached."""
-        required = self.most_miss < 1
+        required = (self.most_miss < 1) | (self.cost.uncached == np.inf)
         for part in self.copy_ranges:
             required[part.items] |= not part.least <= 0 <= part.most
         return required
@@ -116,6 +132,8 @@ class Form:
                 marks.append(np.asarray(part.allowed, float))
             if (factors := getattr(part, "caches", None)) is not None:
                 marks.append(factors.astype(float) if factors.ndim == 1 else row_labels(factors.T))
+        if self.of_type(SetCharge):
+            marks.append(np.arange(self.cache_count or 0.0))
         if self.item_shares is not None:
             marks.append(row_labels(self.item_shares.T))
         return distinct_rows(*marks).inverse
@@ -162,12 +180,3 @@ class Form:
         """The inverse of :meth:`named`. A missing price is 0."""
         each = (np.zeros(np.size(row.allowed)) + prices.get(row.name, 0.0) for row in self.rows)
         return np.concatenate([np.zeros(0), *each])
-
-
-def row_labels(rows: np.ndarray) -> Floats:
-    """A number for each row of a matrix, the same only for equal rows."""
-    packed = np.ascontiguousarray(np.packbits(rows, axis=1) if rows.dtype == bool else rows)
-    if not packed.size:
-        return np.zeros(len(rows))
-    whole = packed.view(np.dtype((np.void, packed[0].nbytes))).ravel()
-    return np.unique(whole, return_inverse=True)[1].astype(float)

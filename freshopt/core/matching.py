@@ -86,7 +86,22 @@ def _moved(policy: Policy, position: Ints, items: Items, called: str) -> Matched
         if count
     )
     notes = (note,) if note else ()
-    return Matched(_made_for(policy.from_runs(policy.split, len(items), *runs), items), notes)
+    moved = _with_ttl_of(policy, policy.from_runs(policy.split, len(items), *runs), position)
+    return Matched(_made_for(moved, items), notes)
+
+
+def _with_ttl_of(
+    old: Policy, new: Policy, item_place: Ints | None = None, cache_place: Ints | None = None
+) -> Policy:
+    """Carry TTLs to a policy in which the items or the caches have other places; −1 for none."""
+    if old.copy_ttl is None:
+        return new
+    item, cache = old.cells
+    item = item if item_place is None else item_place[item]
+    cache = cache if cache_place is None else cache_place[cache]
+    kept = np.flatnonzero((item >= 0) & (cache >= 0) & (cache < len(new.split)))
+    order = kept[np.lexsort((cache[kept], item[kept]))]
+    return new.timed(old.copy_ttl[order], old.ttl_by_cache)
 
 
 def named(
@@ -106,9 +121,8 @@ def under_split(policy: Policy, split: Floats) -> Policy:
     """The same copies under other shares, less those in caches beyond the last share."""
     item, start, stop = policy.runs
     width = len(split)
-    return Policy.from_runs(
-        split, policy.item_count, item, start.clip(0, width), stop.clip(0, width)
-    )
+    start, stop = start.clip(0, width), stop.clip(0, width)
+    return _with_ttl_of(policy, Policy.from_runs(split, policy.item_count, item, start, stop))
 
 
 def positions(names: Sequence[str], among: Sequence[str]) -> Ints:
@@ -131,6 +145,7 @@ def _caches_in_order(policy: Policy, items: Items, called: str) -> Matched:
         return Matched(policy)
     column = positions(ours, theirs)
     ordered = Policy.from_matrix(items.overall_shares, policy.matrix()[:, column] & (column >= 0))
+    ordered = _with_ttl_of(policy, ordered, cache_place=positions(theirs, ours))
     gone = [name for name in theirs if name not in ours]
     note = f"The {called}'s caches {shown(gone)} are not in the problem, and were left out."
     return Matched(named(ordered, source.names), (note,) if gone else ())

@@ -128,13 +128,16 @@ class Term(Part):
     caches: NDArray[Any] | None = None
     by_item: ClassVar[dict[str, int]] = {"weight": 1, "caches": 2}
 
+    def each(self, policy: Policy) -> Floats:
+        """What each of its items adds to the sum under a policy."""
+        if self.caches is None or self.caches.ndim == 1:
+            return self.weight * policy.copies_in(self.caches)[self.items]
+        held = policy.matrix()[self.items]
+        return self.weight * self.caches[:, : held.shape[1]].sum(axis=1, where=held)
+
     def total(self, policy: Policy) -> float:
         """The sum under a policy."""
-        if self.caches is None or self.caches.ndim == 1:
-            return float((self.weight * policy.copies_in(self.caches)[self.items]).sum())
-        held = policy.matrix()[self.items]
-        factors = self.caches[:, : held.shape[1]]
-        return float((self.weight * factors.sum(axis=1, where=held)).sum())
+        return float(self.each(policy).sum())
 
     def weights(self, item_count: int) -> Floats:
         """``weight`` for every item, with 0 for those that it does not concern."""
@@ -160,6 +163,33 @@ class Term(Part):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Charge(Term):
     """A sum that is added to the cost."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SetCharge(Part):
+    """``table[n, S]`` is added to the cost if item n is in just the set S; infinity bars the set.
+
+    Bit k of S is cache k. The general form's cost includes the table, so methods need not read it.
+    """
+
+    table: Floats
+    by_item: ClassVar[dict[str, int]] = {"table": 2}
+
+    def each(self, policy: Policy) -> Floats:
+        """What each of its items is charged under a policy."""
+        number = policy.copies_in(2.0 ** np.arange(len(policy.split)))[self.items]
+        return self.table[np.arange(len(self.table)), number.astype(int)]
+
+    def total(self, policy: Policy) -> float:
+        """The sum under a policy."""
+        return float(self.each(policy).sum())
+
+    def readings(self, policy: Policy, serving: Serving) -> list[Reading]:
+        """The items that are in a barred set, if any are."""
+        barred = self.each(policy) == np.inf
+        if not barred.any():
+            return []
+        return [Reading(self.name, self.limit, barred * 1.0, 0.0, barred, "item", self.items)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from freshopt.core import runs, validate
 from freshopt.core.errors import InputError
 from freshopt.core.items import Items
-from freshopt.core.runs import Runs
+from freshopt.core.runs import Cells, Runs
 from freshopt.core.validate import Bools, Floats, Ints
 
 
@@ -24,6 +24,8 @@ class Policy:
         split: the shares, summing to 1 or to 100.
         placement: for each item, the indexes of the caches that hold it, such as
             ``[[0, 1], [1], []]``; or a boolean matrix of items by caches.
+        ttl: for a problem with timers: one TTL for all, one for each item, or a matrix of items by
+            caches. ``inf`` never expires. Entries for what is not held are ignored.
     """
 
     split: Floats
@@ -32,8 +34,16 @@ class Policy:
     _order: Ints | slice
     #: The catalogue that it was made for, if that names its items or gives them shares.
     items: Items | None = None
+    #: If it has timers, the TTL of each of its ``cells``; and whether each cache has its own.
+    copy_ttl: Floats | None = None
+    ttl_by_cache: bool = False
 
-    def __init__(self, split: ArrayLike, placement: Iterable[Iterable[int]] | Bools) -> None:
+    def __init__(
+        self,
+        split: ArrayLike,
+        placement: Iterable[Iterable[int]] | Bools,
+        ttl: ArrayLike | None = None,
+    ) -> None:
         shares = validate.shares("The policy's split", split)
         if isinstance(placement, list) and _is_boolean_matrix(placement, len(shares)):
             placement = np.array(placement)
@@ -42,6 +52,8 @@ class Policy:
         else:
             count, listed = runs.of_lists(placement, len(shares))
             vars(self).update(vars(Policy.from_runs(shares, count, *listed)))
+        if ttl is not None:
+            vars(self).update(vars(self.with_ttl(ttl)))
 
     @classmethod
     def from_runs(
@@ -101,6 +113,53 @@ class Policy:
         if by_cache:
             vars(policy)["split"] = items.overall_shares
         return policy
+
+    def with_ttl(self, ttl: ArrayLike) -> "Policy":
+        """This placement with other TTLs, given as for :class:`Policy`."""
+        count, width = self.item_count, len(self.split)
+        remedy = f"Give one TTL, one for each of the {count:,} items, or rows of {width:,}."
+        try:
+            table = np.asarray(ttl, float)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"The policy's ttl is {validate.shown(ttl)}. {remedy}") from None
+        if table.shape not in ((), (count,), (count, width)):
+            raise InputError(f"The policy's ttl has the shape {table.shape}. {remedy}")
+        item, cache = self.cells
+        each = table[item, cache] if table.ndim == 2 else np.broadcast_to(table, count)[item]
+        if len(bad := np.flatnonzero(~(each >= 0))):
+            raise InputError(
+                f"The policy's ttl is {each[bad[0]]} for the item at index {item[bad[0]]}, which "
+                f"the cache at index {cache[bad[0]]} holds. Give a time from 0 up, or inf."
+            )
+        return self.timed(each, by_cache=table.ndim == 2)
+
+    def timed(self, copy_ttl: Floats | None, by_cache: bool = False) -> "Policy":
+        """This placement with a TTL for each of its ``cells``, or with no timers."""
+        if copy_ttl is None and self.copy_ttl is None:
+            return self
+        policy = copy.copy(self)
+        vars(policy).pop("ttl", None)
+        copy_ttl = None if copy_ttl is None else validate.read_only(copy_ttl)
+        vars(policy).update(copy_ttl=copy_ttl, ttl_by_cache=by_cache)
+        return policy
+
+    @cached_property
+    def ttl(self) -> Floats | None:
+        """Each item's TTL, or without multicast a matrix of items by caches; None without timers.
+
+        It is NaN for what is not held, and infinite for a copy that never expires.
+        """
+        if self.copy_ttl is None:
+            return None
+        shape = (self.item_count, len(self.split)) if self.ttl_by_cache else (self.item_count,)
+        table = np.full(shape, np.nan)
+        table[self.cells if self.ttl_by_cache else self.cells.item] = self.copy_ttl
+        return validate.read_only(table)
+
+    @cached_property
+    def cells(self) -> Cells:
+        """The placement, copy by copy."""
+        return runs.cells_of(self.runs)
 
     @cached_property
     def runs(self) -> Runs:

@@ -104,7 +104,7 @@ class Previous(Limit):
         last = vars(self).get("_last")
         if last is None or last[0] != asked:
             source, notes = self.source(problem)
-            policy, missing = match(source, problem.items, called="previous plan")
+            policy, missing = match(source.timed(None), problem.items, called="previous plan")
             last = vars(self)["_last"] = asked, Matched(policy, notes + missing)
         return last[1]
 

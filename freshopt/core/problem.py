@@ -10,13 +10,17 @@ import numpy as np
 from freshopt.core import validate
 from freshopt.core.ageing import Stated, ageing_of, checked
 from freshopt.core.caches import Caches, Kind
-from freshopt.core.cost import ratio
+from freshopt.core.cost import Cost, ratio
 from freshopt.core.errors import InputError
 from freshopt.core.form import Form
 from freshopt.core.items import Items
 from freshopt.core.limits import Capacity, Limit, Limits
 from freshopt.core.paper_cost import PaperCost
+from freshopt.core.parts import SetCharge
 from freshopt.core.previous import Previous
+from freshopt.core.refresh import Refresh, check_timers
+from freshopt.core.set_charges import SetCharged
+from freshopt.core.timers import IndependentTimers, MulticastTimers
 from freshopt.core.validate import Floats
 
 
@@ -34,6 +38,7 @@ class Problem:
             ``"quadratic"``, ``"stale"`` (1), or a list for Δ = 1, 2, … that never falls.
         rules: any number of :class:`Rule`.
         previous: a deployed plan, and what it costs or is allowed to add to it.
+        refresh: by default the paper's model, with multicast and no timers.
     """
 
     items: Items
@@ -44,9 +49,11 @@ class Problem:
     ageing: Stated = "linear"
     rules: Sequence[Limit] = ()
     previous: Previous | None = None
+    refresh: Refresh = field(default_factory=Refresh)
 
     def __post_init__(self) -> None:
-        for name, kind in (("items", Items), ("caches", Caches), ("limits", Limits)):
+        kinds = {"items": Items, "caches": Caches, "limits": Limits, "refresh": Refresh}
+        for name, kind in kinds.items():
             if not isinstance(value := getattr(self, name), kind):
                 raise InputError(
                     f"{name} is {validate.shown(value)}. Give a freshopt.{kind.__name__}."
@@ -62,12 +69,18 @@ class Problem:
             raise InputError(
                 f"previous is {validate.shown(self.previous)}. Give freshopt.Previous(plan, ...)."
             )
+        by_sets = any(getattr(rule, "set_charges", None) is not None for rule in self.rules)
+        if (self.refresh.timers or by_sets) and self.kind == "few" and self.caches.count == 1:
+            # These need fixed shares, and one cache leaves no choice.
+            vars(self)["caches"] = Caches([1.0], capacity=self.caches.capacity)
         # Lowering is what checks a limit against the items and the caches.
         vars(self)["_parts"] = tuple(
             replace(part, name=part.name or name, limit=name)
             for name, limit in self.named_limits.items()
             for part in limit.lower(self)
         )
+        if self.refresh.timers:
+            check_timers(self)
 
     @property
     def kind(self) -> Kind:
@@ -94,11 +107,26 @@ class Problem:
     @cached_property
     def form(self) -> Form:
         """The general form, which methods and models read."""
-        ageing, items, churn = ageing_of(self.ageing), self.items, np.ones(())
+        cost, parts = self._refresh_cost(), vars(self)["_parts"]
+        if tables := [part for part in parts if isinstance(part, SetCharge)]:
+            cost = SetCharged.of(cost, tables)
+        return Form(cost, parts, self.caches.count, self.items.shares)
+
+    def _refresh_cost(self) -> Cost:
+        """The cost of fetches and age, under the problem's way of refreshing."""
+        items, refresh = self.items, self.refresh
+        if refresh.timers:
+            longest = np.inf if refresh.max_ttl is None else refresh.max_ttl
+            timers: dict[str, Any] = {"a": self.a, "b": self.b, "rate": items.request_rate}
+            if refresh.multicast:
+                return MulticastTimers(**timers, max_ttl=longest)
+            shares = self.caches.shares if self.caches.count else np.ones(1)
+            shares = shares if items.shares is None else items.shares
+            return IndependentTimers(**timers, max_ttl=longest, shares=shares)
+        ageing, churn = ageing_of(self.ageing), np.ones(())
         if not ageing.linear:  # the range keeps its square, and sums with it, finite and positive
             churn = ratio(items.update_rate, items.request_rate).clip(1e-150, 1e150)
-        cost = PaperCost(a=self.a, b=self.b, ageing=ageing, churn=churn)
-        return Form(cost, vars(self)["_parts"], self.caches.count, items.shares)
+        return PaperCost(a=self.a, b=self.b, ageing=ageing, churn=churn)
 
     @cached_property
     def a(self) -> Floats:
@@ -131,6 +159,8 @@ class Problem:
             parts[1] = f"{count:,} caches with their own demand"
         if self.ageing != "linear":
             parts.append(f"ageing {validate.shown(self.ageing)}")
+        if self.refresh.timers:
+            parts.append("timers" if self.refresh.multicast else "timers without multicast")
         if self.active_limits:
             parts.append(f"limits on {', '.join(self.active_limits)}")
         if self.rules:

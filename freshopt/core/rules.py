@@ -10,18 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from freshopt.core import picks, validate
-from freshopt.core.ceilings import MAX_CACHES
+from freshopt.core.ceilings import MAX_CACHES, MAX_CHARGED_CACHES
 from freshopt.core.errors import InputError
 from freshopt.core.items import Items
 from freshopt.core.limits import ALMOST_ONE, Limit, counted
 from freshopt.core.notes import notify
-from freshopt.core.parts import Charge, CopyRange, MissRange, Part, Row
+from freshopt.core.parts import Charge, CopyRange, MissRange, Part, Row, SetCharge
+from freshopt.core.set_charges import checked_table
 from freshopt.core.validate import Bools, Floats, Ints, shown
 
 if TYPE_CHECKING:
     from freshopt.core.problem import Problem
 
-ON_COPIES = ("min_copies", "max_copies", "storage", "charge")
+ON_COPIES = ("min_copies", "max_copies", "storage", "charge", "set_charges")
 ON_HITS = ("min_hit_ratio", "max_hit_ratio", "origin_rate")
 #: Names that prices, violations and conflicts give to other things.
 _TAKEN = "capacity storage origin_rate mean_age previous split min_share max_share"
@@ -48,6 +49,9 @@ class Rule(Limit):
             for each cache. Give them for all the problem's items, or only for the rule's: with
             ``items=["b", "a"]``, ``weights=[2, 5]`` gives b the weight 2.
         name: for its prices and conflicts. By default ``rule-1``, ``rule-2`` and so on.
+        set_charges: any cost by set, for fixed shares and up to 12 caches. ``table[n, S]`` is added
+            if item n is in just the set S, whose bit k is cache k; ``inf`` bars the set. Its rows
+            are for all the items or only for the rule's, as with ``weights``.
     """
 
     items: str | Sequence[str] | ArrayLike | None = None
@@ -61,6 +65,7 @@ class Rule(Limit):
     charge: float | None = None
     weights: ArrayLike | None = None
     name: str | None = None
+    set_charges: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         name, stated = self.name, self._stated()
@@ -72,7 +77,7 @@ class Rule(Limit):
             keys = ", ".join((*ON_COPIES, *ON_HITS))
             raise InputError(f"{self._place()} asks for nothing. Give it one of {keys}.")
         vars(self)["_labels"] = {
-            key: validate.labels(getattr(self, key)) for key in ("items", "weights")
+            key: validate.labels(getattr(self, key)) for key in ("items", "weights", "set_charges")
         }
         for key in ("items", "caches"):
             vars(self)[key] = picks.checked(self._place(key), getattr(self, key))
@@ -124,26 +129,44 @@ class Rule(Limit):
         items, size = self.picked_items(problem.items), problem.items.size
         if self.weights is None:
             return size[items]
-        weights, own, count = np.asarray(self.weights), len(size[items]), problem.caches.count
-        if len(weights) not in (len(size), own) or weights.shape[1:] not in ((), (count,)):
+        count = problem.caches.count
+        return self._rows("weights", problem, ((), (count,)), f"or rows of {count}")
+
+    def _set_charges(self, problem: "Problem") -> Floats:
+        place, count = self._place("set_charges"), problem.caches.count or 0
+        if problem.kind == "few" or count > MAX_CHARGED_CACHES:
             raise InputError(
-                f"{self._place('weights')} has the shape {weights.shape}. Give one for each of the "
-                f"problem's {len(size):,} items or the rule's {own:,}, or rows of {count}.",
-                key=self._place("weights"),
+                f"{place} needs fixed shares for at most {MAX_CHARGED_CACHES} caches, but "
+                f"caches.split is {shown(problem.caches.split)}, for {count:,}. Give it as a "
+                "list or as 'equal', within that ceiling.",
+                key=place,
+            )
+        sets = f"with a column for each of the {2**count:,} sets of {count} caches"
+        return self._rows("set_charges", problem, ((2**count,),), sets)
+
+    def _rows(self, key: str, problem: "Problem", shapes: Sequence[Any], words: str) -> Floats:
+        """The rows of an array that are for its items, in their rising order."""
+        items, size = self.picked_items(problem.items), problem.items.size
+        rows, own = np.asarray(getattr(self, key)), len(size[items])
+        if len(rows) not in (len(size), own) or rows.shape[1:] not in shapes:
+            raise InputError(
+                f"{self._place(key)} has the shape {rows.shape}. Give one for each of the "
+                f"problem's {len(size):,} items or the rule's {own:,}, {words}.",
+                key=self._place(key),
             )
         order = items
-        if len(weights) == own and self.items is not None:
+        if len(rows) == own and self.items is not None:
             listed = picks.listed_order(self.items, problem.items, np.arange(len(size))[items])
             if own < len(size):
                 order = listed
-            elif (weights[listed] != weights).any() and not vars(self).get("_noted"):
+            elif (rows[listed] != rows).any() and not vars(self).get("_noted"):
                 vars(self)["_noted"] = True
                 notify(
-                    f"{self._place('items')} lists every item, so its weights are read in the "
+                    f"{self._place('items')} lists every item, so its {key} are read in the "
                     "problem's order, not in the order of that list."
                 )
-        self._check_labels("weights", problem.items, order, items)
-        return weights[order]
+        self._check_labels(key, problem.items, order, items)
+        return rows[order]
 
     def lower(self, problem: "Problem") -> Iterator[Part]:
         for key in (key for key in self._stated() if key in ON_COPIES):
@@ -170,6 +193,8 @@ class Rule(Limit):
             yield Row(weight=rates, allowed=self.origin_rate, counts="misses", **of("origin_rate"))
         if self.charge:
             yield Charge(weight=self.charge * weight, caches=factors, items=items)
+        if self.set_charges is not None:
+            yield SetCharge(table=self._set_charges(problem), **of("set_charges"))
 
     def _part_name(self, key: str) -> str:
         """Such as ``news.min_copies``. A rule's only quota, and its price, are just ``news``."""
@@ -208,14 +233,16 @@ class Rule(Limit):
             return f"rules.{self.name}.{key}" if key else f"rules.{self.name}"
         return f"A rule's {key}" if key else "A rule"
 
-    def _checked(self, key: str, value: Any) -> float:
+    def _checked(self, key: str, value: Any) -> float | Floats:
         place = self._place(key)
-        if key in ON_HITS and self.caches is not None:
+        if key in (*ON_HITS, "set_charges") and self.caches is not None:
             raise InputError(
                 f"{place} is {shown(value)}, which concerns all caches together, but the rule has "
                 "caches too. Put it in a rule of its own.",
                 key=place,
             )
+        if key == "set_charges":
+            return checked_table(place, value)
         if key.endswith("copies"):
             return validate.whole(place, value, MAX_CACHES, least=0)
         if validate.number(place, value) > 1 and key.endswith("ratio"):

@@ -22,6 +22,21 @@ class Runs(NamedTuple):
     stop: Ints
 
 
+class Cells(NamedTuple):
+    """Every copy: item ``item[i]`` is in cache ``cache[i]``. They go by item, and then by cache."""
+
+    item: Ints
+    cache: Ints
+
+
+def cells_of(runs: Runs) -> Cells:
+    """The copies in some runs, one by one."""
+    length = runs.stop - runs.start
+    before = np.cumsum(length) - length
+    cache = np.arange(length.sum()) + np.repeat(runs.start - before, length)
+    return Cells(np.repeat(runs.item, length), cache)
+
+
 def checked(runs: Runs, item_count: int, width: int) -> Runs:
     """Read-only runs, with the empty ones dropped and touching ones joined."""
     item, start, stop = runs

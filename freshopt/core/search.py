@@ -70,7 +70,7 @@ class Search:
         self.evaluation: Evaluation | None = None
         self.cost = math.inf
         self.extra_cost = 0.0
-        self.bound = -math.inf if any(c.signed for c in problem.form.charges) else 0.0
+        self.bound = -math.inf if problem.form.signed else 0.0
         self.proof: Proof = "certificate"
         self.prices: Prices = {}
         self.tree: Mapping[str, Any] | None = None
@@ -96,10 +96,14 @@ class Search:
         )
 
     def offer(self, policy: Policy, extra_cost: float = 0.0) -> bool:
-        """Price a policy and keep it if it is the best yet. False if it is not allowed."""
+        """Price a policy and keep it if it is the best yet. False if it is not allowed.
+
+        Where the problem has timers, the policy gets the best ones for its placement.
+        """
         if self.problem.items.cache_rates is not None:
             # Whoever reads the policy's hit ratios must get them from the items' own shares.
             policy = match(policy, self.problem.items).policy
+        policy = self.problem.form.timed(policy)
         evaluation = evaluate(self.problem, policy)
         cost, extra_cost = evaluation.cost + extra_cost, evaluation.extra_cost + extra_cost
         if evaluation.broken or not math.isfinite(cost):

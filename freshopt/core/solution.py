@@ -3,16 +3,21 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from freshopt.core.display import Block, Report, Table, figure, finite
+from freshopt.core.errors import InputError
 from freshopt.core.evaluate import Evaluation, evaluate
 from freshopt.core.matching import fits, match
 from freshopt.core.policy import Policy
 from freshopt.core.previous import Changes
 from freshopt.core.problem import Problem
+from freshopt.core.validate import Floats
+
+if TYPE_CHECKING:
+    import polars as pl
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 
@@ -62,8 +67,8 @@ class Solution(Report):
     Attributes:
         status: ``optimal`` if the gap asked for is proven; ``feasible`` if there is a policy but
             the gap is wider; ``infeasible`` if none exists; ``unknown`` if none was found.
-        cost: Lemma 1's cost of ``policy``, plus ``extra_cost``.
-        lower_bound: no split and placement costs less. Other kinds of policy, such as a TTL, may.
+        cost: that of ``policy``, recomputed from it: fetches, age and ``extra_cost``.
+        lower_bound: no policy costs less under the problem's way of refreshing copies.
         gap: (cost − lower_bound)/cost.
         target_gap: the gap that was asked for.
         proof: what the bound rests on.
@@ -158,6 +163,23 @@ class Solution(Report):
             "seconds": self.seconds,
         }
 
+    def to_frame(self) -> "pl.DataFrame":
+        """A Polars frame with a row for each item, cached or not, in the problem's order.
+
+        It has a plan's columns: ``item``, ``caches``, ``hit_ratio``, ``mean_age`` and ``ttl``. Then
+        come the item's ``request_rate`` and ``update_rate``; its ``cost``, with its charges; and
+        the ``saving`` on not caching it. ``cost_per_request_rate`` and ``cost_per_update_rate``
+        say how the total moves with those rates, if the placement and the TTLs stay as they are.
+        """
+        from freshopt.core.frames import item_frame
+
+        if self.policy is None:
+            raise InputError(
+                f"There is no policy to list: the status is {self.status}. Loosen the limits, or "
+                "allow more time."
+            )
+        return item_frame(self.problem, self.policy)
+
     def blocks(self) -> list[Block]:
         status = self.status + (" (interrupted)" if self.interrupted else "")
         rows = [("status", status), ("method", f"{self.method}, {self.seconds:.2f} s")]
@@ -180,6 +202,8 @@ class Solution(Report):
             ("stored", f"{parts.occupancy:,} copies of {cached:,} items"),
             ("hit ratio", f"{parts.hit_ratio:.2%} of requests"),
         ]
+        if self.policy.copy_ttl is not None and parts.occupancy:
+            rows.append(("TTLs", _ttl_words(self.policy.copy_ttl, self.problem)))
         if (moved := self.changes) is not None:
             rows += [
                 ("added", f"{moved.added:,} copies, of total size {moved.added_size:,.9g}"),
@@ -215,6 +239,18 @@ class Solution(Report):
             more = (f"({len(hidden):,} more)", "", "", "", f"{sum(u.binds for u in hidden):,} do")
             rows = [*(u.cells() for u in uses[:half]), more, *(u.cells() for u in uses[-half:])]
         return Table(("limit", "used", "allowed", "one more saves", "binds"), rows)
+
+
+def _ttl_words(ttl: Floats, problem: Problem) -> str:
+    finite_ttl = ttl[np.isfinite(ttl)]
+    spans = []
+    if len(finite_ttl):
+        ends = (f"{end:.3g}" for end in (finite_ttl.min(), finite_ttl.max()))
+        spans.append(" to ".join(dict.fromkeys(ends)))
+    if len(finite_ttl) < len(ttl):
+        spans.append("never expiring")
+    how = "with multicast" if problem.refresh.multicast else "each cache with its own"
+    return f"{' or '.join(spans)}; {how}"
 
 
 class _Use(NamedTuple):

@@ -74,6 +74,8 @@ def overridden(sections: Sections, settings: Mapping[str, Any]) -> Sections:
         "items": _kept_items(sections["items"], changes["items"]),
         "caches": _kept_caches(sections, changes),
     }
+    if "timers" in changes["refresh"] and not changes["refresh"]["timers"]:
+        kept["refresh"] = {}  # its other keys need timers
     if "plan" in changes["previous"]:  # another file is read in its own way
         kept["previous"] = _merged(kept["previous"], dict.fromkeys(PLAN_OPTIONS))
     merged = {section: _merged(kept[section], changes[section]) for section in sections}

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from freshopt.core.errors import InputError
+from freshopt.core.frames import cached_items, in_words
 from freshopt.core.policy import Policy
 from freshopt.core.runs import Runs
 from freshopt.core.validate import Ints, shown
@@ -15,20 +16,12 @@ from freshopt.io.ceilings import MAX_RUNS
 _RUN = r"[0-9]{1,10}(?:\.\.[0-9]{1,10})?"
 
 
-def cached_items(policy: Policy) -> pl.DataFrame:
-    """A row for each cached item: its ``index`` from 0, and its ``caches`` in words."""
-    item, start, stop = policy.runs
-    runs = pl.DataFrame({"index": item, "first": start + 1, "last": stop}).set_sorted("index")
-    words = runs.select("index", caches=_in_words(pl.col("first"), pl.col("last")))
-    return words.group_by("index", maintain_order=True).agg(pl.col("caches").str.join(" "))
-
-
 def placement_words(policy: Policy) -> dict[str, str]:
     """The caches of each run of neighbouring items that share them: ``{"1..20": "1 3"}``."""
     number, caches = pl.col("index") + 1, pl.col("caches")
     new = ((number.diff() != 1) | (caches != caches.shift())).fill_null(True)
     first, last = number.filter(new), number.filter(new.shift(-1, fill_value=True))
-    rows = cached_items(policy).select(_in_words(first, last).alias("items"), caches.filter(new))
+    rows = cached_items(policy).select(in_words(first, last).alias("items"), caches.filter(new))
     return dict(zip(rows["items"].to_list(), rows["caches"].to_list(), strict=True))
 
 
@@ -53,11 +46,6 @@ def placement_runs(words: Mapping[str, Any], item_count: int, cache_count: int) 
     item = np.arange(len(run)) + (first[owner] - (np.cumsum(repeats) - repeats))[run]
     order = np.argsort(item * cache_count + start[run], kind="stable")
     return Runs(item[order], start[run[order]], stop[run[order]])
-
-
-def _in_words(first: pl.Expr, last: pl.Expr) -> pl.Expr:
-    run = pl.format("{}..{}", first, last)
-    return pl.when(first == last).then(first.cast(pl.String)).otherwise(run)
 
 
 def _parsed(texts: list[str], pattern: str, most: int) -> tuple[Ints, Ints, Ints, Any]:

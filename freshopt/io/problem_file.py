@@ -10,6 +10,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from freshopt.core.errors import InputError, about_file
 from freshopt.core.items import Items
 from freshopt.core.limits import Limits
 from freshopt.core.problem import Problem, paper_workload
+from freshopt.core.refresh import Refresh
 from freshopt.core.validate import is_list, shown
 from freshopt.io.atomic import PathLike, replacing
 from freshopt.io.ceilings import MAX_NESTING, MAX_PROBLEM_FILE_BYTES
@@ -44,7 +46,7 @@ FILE_KEYS = ("items.file", "previous.plan")
 
 _TABLE_SUFFIXES = {".csv", ".tsv", ".parquet", ".xlsx"}
 _TOML_START = re.compile(
-    rb"(?im)^\W{0,4}?\s*(\[\s*(items|costs|caches|limits|rules|previous)\s*\]|items\s*[.=])"
+    rb"(?im)^\W{0,4}?\s*(\[\s*(items|costs|caches|limits|refresh|rules|previous)\s*\]|items\s*[.=])"
 )
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|\'\'\'(?:[^\']|\'(?!\'\'))*+\'{0,5}'
@@ -167,7 +169,15 @@ def build_problem(sections: Sections, items: Items | None = None) -> Problem:
     if items.cache_rates is not None and split is not None:
         raise stated_beside_demand("split", split)
     caches, previous = Caches(**sections["caches"]), build_previous(sections["previous"])
-    return Problem(items, caches=caches, limits=limits, rules=rules, previous=previous, **costs)
+    return Problem(
+        items,
+        caches=caches,
+        limits=limits,
+        rules=rules,
+        previous=previous,
+        refresh=Refresh(**sections["refresh"]),
+        **costs,
+    )
 
 
 def sections_of(problem: Problem) -> Sections:
@@ -181,6 +191,7 @@ def sections_of(problem: Problem) -> Sections:
         "costs": {"fetch": problem.fetch_cost, "age": problem.age_cost, "ageing": ageing},
         "caches": {key: getattr(problem.caches, key) for key in KEYS["caches"]},
         "limits": {key: getattr(problem.limits, key) for key in KEYS["limits"]},
+        "refresh": asdict(problem.refresh) if problem.refresh.timers else {},
         "rules": rule_keys(problem.rules),
         "previous": previous_keys(problem),
     }
@@ -197,10 +208,16 @@ def sections_of(problem: Problem) -> Sections:
 def document_of(problem: Problem) -> tuple[int, dict[str, Any]]:
     """The oldest format that can hold a problem, and the sections that its file has."""
     sections = sections_of(problem)
-    newer = "ageing" in sections["costs"] or "cache_rates" in sections["items"]
     document = {**sections, "rules": list(sections["rules"].values())}
-    document = {section: keys for section, keys in document.items() if keys}
-    return 2 if newer or document.keys() & {"rules", "previous"} else 1, document
+    return _oldest_format(sections), {section: keys for section, keys in document.items() if keys}
+
+
+def _oldest_format(sections: Sections) -> int:
+    if sections["refresh"] or any("set_charges" in rule for rule in sections["rules"].values()):
+        return 3
+    if "ageing" in sections["costs"] or "cache_rates" in sections["items"]:
+        return 2
+    return 2 if sections["rules"] or sections["previous"] else 1
 
 
 def _ageing_key(ageing: Stated) -> Stated | None:

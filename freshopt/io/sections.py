@@ -17,6 +17,7 @@ from freshopt.core.caches import Caches
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.items import Items
 from freshopt.core.limits import Limit, Limits
+from freshopt.core.refresh import Refresh
 from freshopt.core.rules import Rule
 from freshopt.core.validate import Floats, is_list, shown
 from freshopt.io.tables.options import CATALOGUE_OPTIONS, PLAN_OPTIONS
@@ -24,7 +25,7 @@ from freshopt.io.tables.options import CATALOGUE_OPTIONS, PLAN_OPTIONS
 #: The keys of each section; of ``rules``, the keys of each rule under its name.
 Sections = dict[str, dict[str, Any]]
 #: The newest format of problems and of solutions. A file has the oldest that can hold it.
-FORMAT = 2
+FORMAT = 3
 #: The keys of ``[items]`` that belong to one source of items; the first names the source.
 SOURCES = {
     "zipf": ("zipf", "count"),
@@ -47,6 +48,7 @@ KEYS = {
     "costs": ("fetch", "age", "ageing"),
     "caches": tuple(field.name for field in fields(Caches)),
     "limits": tuple(field.name for field in fields(Limits)),
+    "refresh": tuple(field.name for field in fields(Refresh)),
     "rules": RULE_KEYS,
     "previous": ("plan", "added", "charge", *PLAN_OPTIONS),
 }

@@ -25,6 +25,7 @@ from freshopt.io.solution_record import (
     opened_record,
     saved_policy,
     saved_sections,
+    saved_ttl,
 )
 
 
@@ -45,6 +46,8 @@ def write_solution(solution: Solution, path: PathLike) -> None:
         if solution.tree is not None:
             tree = json.dumps(solution.tree, separators=(",", ":"), allow_nan=False)
             file.write(f'  "tree": {tree},\n')
+        if solution.policy is not None and solution.policy.copy_ttl is not None:
+            file.write(f'  "ttl": {_with_inf(saved_ttl(solution.policy))},\n')
         entries = json.dumps(placement, separators=(",\n    ", ": "))
         entries = f"{{\n    {entries[1:-1]}\n  }}" if placement else entries
         file.write(f'  "placement": {entries}\n}}\n')
@@ -74,15 +77,25 @@ def _json(value: Any, indent: str) -> Iterator[str]:
         yield "]"
     elif isinstance(value, float) and not math.isfinite(value):
         yield "null"
+    elif isinstance(value, np.ndarray) and value.dtype == float:
+        yield _with_inf(value.tolist())
     else:
         plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         yield json.dumps(plain, ensure_ascii=False, allow_nan=False)
 
 
+def _with_inf(numbers: list[Any]) -> str:
+    """JSON has no infinity, so a barred set or an endless TTL is the text "inf"."""
+    return json.dumps(numbers).replace("Infinity", '"inf"')
+
+
 def _solution(record: dict[str, Any]) -> Solution:
     claims = checked_fields(record)
     problem = build_problem(saved_sections(claims.pop("problem")))
-    policy = saved_policy(problem.items, claims.pop("split"), claims.pop("placement"))
+    ttl = claims.pop("ttl", None)
+    policy = saved_policy(problem.items, claims.pop("split"), claims.pop("placement"), ttl)
+    if policy is not None and problem.refresh.timers != (ttl is not None):
+        raise InputError(f"Only one of the field 'ttl' and refresh.timers is set. {AGAIN}")
     for key in ("prices", "references"):
         claims[key] = {k: value for k, value in claims.get(key, {}).items() if value is not None}
     _check_prices(problem, policy, claims["prices"])

@@ -4,11 +4,14 @@ A problem may name a solution file as its previous plan, and a solution file hol
 keep that from being a circle, the plan is read here from the items and the placement alone.
 """
 
+import itertools
 import json
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, get_args
+
+import numpy as np
 
 from freshopt.core import validate
 from freshopt.core.errors import InputError
@@ -77,6 +80,7 @@ _OPTIONAL: _Shapes = {
     "conflict": (lambda value: value is None or _is_conflict(value), "a conflict or null"),
     "notes": (lambda value: _is_list_of(_is_text, value), "a list of sentences"),
     "tree": (lambda value: isinstance(value, dict | None), "an object or null"),
+    "ttl": (lambda value: isinstance(value, list), "a list"),
     "extra_cost": (_is_number, "a number"),
     **dict.fromkeys(["custom", "interrupted"], (lambda v: isinstance(v, bool), "true or false")),
 }
@@ -110,7 +114,7 @@ def read_saved_plan(path: PathLike) -> Policy:
     with opened_record(path) as record:
         claims = checked_fields(record)
         items = build_items(saved_sections(claims["problem"])["items"])
-        policy = saved_policy(items, claims["split"], claims["placement"])
+        policy = saved_policy(items, claims["split"], claims["placement"], claims.get("ttl"))
     if policy is None:
         raise InputError(f"{path} has no plan: its status is {claims['status']}. Give another.")
     return match(policy, items).policy if fits(policy, items) else policy
@@ -126,14 +130,39 @@ def saved_sections(document: dict[str, Any]) -> Sections:
     return sections
 
 
-def saved_policy(items: Items, split: Any, placement: dict[str, Any] | None) -> Policy | None:
+def saved_policy(
+    items: Items, split: Any, placement: dict[str, Any] | None, ttl: list[Any] | None
+) -> Policy | None:
     """The policy that a solution's fields state, if they state one."""
     if split is None and placement is None:
         return None
     if split is None or placement is None:
         raise InputError(f"Only one of split and placement is null. {AGAIN}")
     shares, count = validate.shares("split", split), len(items)
-    return Policy.from_runs(shares, count, *placement_runs(placement, count, len(shares)))
+    policy = Policy.from_runs(shares, count, *placement_runs(placement, count, len(shares)))
+    return policy if ttl is None else _with_saved_ttl(policy, ttl)
+
+
+def saved_ttl(policy: Policy) -> list[Any]:
+    """The field ``ttl``: for each cached item in turn, its TTL, or a list with each copy's."""
+    assert policy.copy_ttl is not None
+    each, ends = policy.copy_ttl.tolist(), np.cumsum(policy.copies[policy.copies > 0]).tolist()
+    if policy.ttl_by_cache:
+        return [each[start:stop] for start, stop in itertools.pairwise([0, *ends])]
+    return [each[stop - 1] for stop in ends]
+
+
+def _with_saved_ttl(policy: Policy, ttl: list[Any]) -> Policy:
+    copies = policy.copies[policy.copies > 0]
+    by_cache = bool(ttl) and all(isinstance(entry, list) for entry in ttl)
+    if len(ttl) != len(copies) or (by_cache and list(map(len, ttl)) != copies.tolist()):
+        raise InputError(f"ttl does not have an entry for each cached item or copy. {AGAIN}")
+    values = list(itertools.chain.from_iterable(ttl)) if by_cache else ttl
+    for value in values:
+        if not (value == "inf" or (_is_number(value) and value >= 0)):
+            raise InputError(f'ttl has {shown(value)}, where a time or "inf" belongs. {AGAIN}')
+    each = np.array(list(map(float, values)))
+    return policy.timed(each if by_cache else np.repeat(each, copies), by_cache)
 
 
 def _parse(text: str) -> dict[str, Any]:

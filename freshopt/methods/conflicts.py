@@ -26,7 +26,7 @@ from freshopt.core.cost import ratio
 from freshopt.core.deletion_filter import deletion_filter
 from freshopt.core.items import Items
 from freshopt.core.matching import under_split
-from freshopt.core.parts import Charge, Part, Row
+from freshopt.core.parts import Charge, Part, Row, SetCharge
 from freshopt.core.problem import Problem
 from freshopt.core.search import Search
 from freshopt.core.solution import Conflict
@@ -103,7 +103,7 @@ class _Diagnosis:
         self.search, self.problem = search, search.problem
         self.deadline = search.deadline + OVERTIME
         #: The parts that are still suspected, and the names of all the limits.
-        self.parts = [part for part in self.problem.form.parts if not isinstance(part, Charge)]
+        self.parts = _restrictions(self.problem.form.parts)
         self.names = list(dict.fromkeys(part.limit for part in self.parts))
         self.names += [key for key in _SHARE_BOUNDS if getattr(self.problem.caches, key)]
         #: Whether each set of limits that was asked about conflicts; None if that was not settled.
@@ -264,7 +264,9 @@ class _Diagnosis:
             together = "together" if len(blamed) > 1 else "with these caches"
             return f"No policy keeps {' and '.join(blamed)} {together}."
         others = " and ".join(blamed[1:]) or "these caches"
-        if row.counts == "misses" and len(blamed) == 1:
+        if row.counts == "misses" and len(blamed) == 1 and self.problem.refresh.timers:
+            others += " and their longest timers"
+        elif row.counts == "misses" and len(blamed) == 1:
             others += ", as every changing item must sometimes miss"
         if row.name in vars(self.problem.limits):
             return f"limits.{row.name} = {row.allowed:.10g} conflicts with {others}."
@@ -277,6 +279,18 @@ class _Diagnosis:
         left_out = [set(names) - asked for asked, found in self.known.items() if found is None]
         doubtful = " or ".join(name for name in names if {name} in left_out)
         return f"It was not settled whether it would without {doubtful}." if doubtful else ""
+
+
+def _restrictions(parts: Sequence[Part]) -> list[Part]:
+    """The parts less their costs. Of a table of charges, only the sets that it bars remain."""
+    kept: list[Part] = []
+    for part in parts:
+        if isinstance(part, SetCharge):
+            if (barred := part.table == np.inf).any():
+                kept.append(replace(part, table=np.where(barred, np.inf, 0.0)))
+        elif not isinstance(part, Charge):
+            kept.append(part)
+    return kept
 
 
 def _kept_by_empty_caches(part: Part) -> bool:
@@ -293,7 +307,7 @@ def _keys_by_limit(parts: Sequence[Part]) -> dict[str, list[str]]:
 def _least_use(problem: Problem, row: Row) -> Problem:
     """The problem whose cost is a row's use, and a trace, under the other limits."""
     form, items, every = problem.form, problem.items, np.arange(len(problem.items))
-    parts = [p for p in form.parts if p.name != row.name and not isinstance(p, Charge)]
+    parts = [part for part in _restrictions(form.parts) if part.name != row.name]
     weights = row.weights(len(form)) if row.counts == "misses" else np.zeros(len(form))
     if row.counts == "copies":
         parts.append(Charge(limit=row.limit, items=row.items, weight=row.weight, caches=row.caches))

@@ -12,6 +12,7 @@ from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import MissRange, Part, Row
 from freshopt.core.problem import Problem
 from freshopt.core.search import Search
+from freshopt.core.timers import Timers
 from freshopt.methods.fast import closed_form, greedy
 from freshopt.theory import proposition1
 
@@ -23,7 +24,8 @@ _SPLITS = {
 }
 _COSTS: dict[type, str] = {
     ConvexCost: "a cost that depends on the hit ratio alone",
-    PaperCost: "the paper's cost",
+    PaperCost: "the paper's cost, with no timers or set_charges",
+    Timers: "timers",
 }
 #: The most caches whose sets ``prices`` lists. Past them it needs its compiled search.
 _MOST_LISTED = 16
@@ -92,6 +94,10 @@ def _on_misses(part: Part) -> bool:
     return _miss_ranges(part) or (isinstance(part, Row) and part.counts == "misses")
 
 
+def _origin_rate(part: Part) -> bool:
+    return part.limit == "origin_rate"
+
+
 def _unsigned_on_misses(part: Part) -> bool:
     return _on_misses(part) and not (isinstance(part, Row) and part.signed)
 
@@ -107,7 +113,9 @@ def _suits_greedy(problem: Problem) -> bool:
 
 def _needs_prices(problem: Problem) -> bool:
     form = problem.form
-    if form.item_shares is not None or not all(map(_miss_ranges, form.parts)):
+    if form.item_shares is not None or not isinstance(form.cost, PaperCost):
+        return True
+    if not all(map(_miss_ranges, form.parts)):
         return True
     return problem.kind == "equal" and bool(form.required.any())
 
@@ -154,6 +162,7 @@ _FASTEST_FIRST = (
         takes=_unsigned_on_misses,
         needs=(Need("a limit, or it would be Theorem 1 again", lambda p: bool(p.form.parts)),),
     ),
+    Method("one-cache", "fast.one_cache", kinds=("free",), cost=Timers, takes=_origin_rate),
     Method(
         "greedy",
         "fast.greedy",

@@ -141,7 +141,7 @@ class Comparison(Report):
         """Save the TTL, the hit ratio and the mean age of each item that ``ttl`` keeps."""
         import polars as pl
 
-        from freshopt.io.plans.writer import text_series
+        from freshopt.core.frames import text_series
         from freshopt.io.tables.output import write_table
 
         problem, kept = self.solution.problem, np.flatnonzero(np.asarray(self._timers.kept))

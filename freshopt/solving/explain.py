@@ -35,7 +35,8 @@ def explain(search: Search) -> None:
         _compare_demand(search)
     if problem.limits.mean_age is not None:
         _price_age(search, policy, problem.limits.mean_age)
-    if never := np.count_nonzero((policy.miss_ratio == 0) & (problem.a > 0)):
+    never = np.count_nonzero((policy.miss_ratio == 0) & (problem.a > 0))
+    if never and not problem.refresh.timers:
         search.notes.append(
             f"{never:,} of the items that change never miss, so their copies are never refreshed "
             "and end up always stale. This ageing cost charges only a finite amount for that."

@@ -20,7 +20,7 @@ Over = Mapping[str, Iterable[Any]] | Iterable[str]
 Point = dict[str, Any]
 
 #: The keys whose value may be a list of rows.
-_TABLES = (".cache_rates", ".weights")
+_TABLES = (".cache_rates", ".weights", ".set_charges")
 _TOKEN = re.compile(r"""(?:^|(?<=,))\s*(?:"[^"]*"|'[^']*')|[][(),]""")
 _RUN = re.compile(r"(\d{1,15})\s*\.\.\s*(\d{1,15})")
 

@@ -80,7 +80,7 @@ class Study:
             return {
                 name: {key: content(value) for key, value in keys.items()}
                 for name, keys in sections.items()
-                if keys or name not in ("rules", "previous")
+                if keys or name not in ("refresh", "rules", "previous")
             }
 
         # The letter keeps a spreadsheet from taking a digest for a number.

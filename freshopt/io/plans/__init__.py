@@ -2,7 +2,8 @@
 
 A plan is read in two steps, as it may be read before the problem that it is for. ``table`` finds
 its cells. Once there is a problem, ``meaning`` turns those into a policy, with ``shares`` to work
-out a split. ``reader`` has the ways in: ``read_plan``, ``Previous`` and the keys of ``[previous]``.
+out a split and ``ttl`` to read timers. ``reader`` has the ways in: ``read_plan``, ``Previous`` and
+the keys of ``[previous]``.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,8 @@ class PlanTable:
 
     Attributes:
         place: what messages call it.
-        rows: ``row``, its number; ``item``, ``caches`` and perhaps ``hit_ratio``, all as text.
+        rows: ``row``, its number; ``item`` and ``caches``; and perhaps ``hit_ratio``, ``ttl`` and
+            ``ttl@CACHE``. All but the first are text.
         separator: what parts the cells, if the source is text.
     """
 

@@ -13,17 +13,19 @@ import polars as pl
 
 from freshopt.core.ceilings import MAX_CACHES
 from freshopt.core.errors import InputError, suggestion
+from freshopt.core.evaluate import TTL_IGNORED
+from freshopt.core.frames import text_series
 from freshopt.core.items import Items
 from freshopt.core.matching import Matched, match, named
 from freshopt.core.policy import Policy
 from freshopt.core.previous import Placement
 from freshopt.core.problem import Problem
-from freshopt.core.runs import Runs
+from freshopt.core.runs import Runs, cells_of
 from freshopt.core.validate import Bools, Floats, Ints, shown
 from freshopt.io.ceilings import MAX_RUNS
 from freshopt.io.plans import PlanTable
 from freshopt.io.plans.shares import EXACT, ROUNDED, split_from_hit_ratios
-from freshopt.io.plans.writer import text_series
+from freshopt.io.plans.ttl import read_ttl, ttl_titles, with_row_ttl
 from freshopt.io.tables.numerals import NOTHING, parse_numerals
 from freshopt.io.tables.remarks import is_labelled_total
 
@@ -63,6 +65,16 @@ def table_policy(table: PlanTable, problem: Problem, previous: bool = False) -> 
         except InputError:
             if not previous:
                 raise
+    if not previous and (titles := ttl_titles(rows)):
+        if problem.refresh.timers:
+            # Listed by row, and not by item, as the rows of one item may have their own TTLs.
+            every = np.arange(len(rows))
+            by_row = _cache_runs(rows["caches"], every, width, items.cache_names or (), describe)
+            copies = cells_of(by_row)
+            ttl = read_ttl(table, rows, copies, _ttl_columns(table, titles, problem))
+            policy = with_row_ttl(policy, table, rows, index, copies, ttl)
+        else:
+            notes += (TTL_IGNORED,)
     if names.is_empty():
         empty = type(policy).empty(policy.split, len(items))
         return Matched(named(empty, items.names, items.cache_names), notes)
@@ -71,6 +83,23 @@ def table_policy(table: PlanTable, problem: Problem, previous: bool = False) -> 
         policy, missing = match(policy, items, numbers_are_names=True, called=called)
         notes += missing
     return Matched(policy, notes)
+
+
+def _ttl_columns(table: PlanTable, titles: Sequence[str], problem: Problem) -> dict[int, str]:
+    """The title of each cache's own TTLs, by the cache's index."""
+    names, count = problem.items.cache_names or (), problem.caches.count or MAX_CACHES
+    words = [title.removeprefix("ttl@") for title in titles if title != "ttl"]
+    known, columns = _by_name(pl.Series(words, dtype=pl.String), text_series(names).to_list()), {}
+    for word in words:
+        number = known.get(word, int(word) if word.isdecimal() and len(word) < 10 else 0)
+        if not 1 <= number <= count or number - 1 in columns:
+            remedy = suggestion(word, names[:30]) if names else f"They are 1 to {count:,}."
+            raise InputError(
+                f"{table.place} has the column {shown(f'ttl@{word}')}, which is for no cache of "
+                f"the problem, or for one that has a column already. {remedy}"
+            )
+        columns[number - 1] = f"ttl@{word}"
+    return columns
 
 
 def _item_rows(table: PlanTable, items: Items) -> tuple[pl.DataFrame, tuple[str, ...]]:
@@ -110,11 +139,14 @@ def _with_split(
 ) -> Matched:
     """Where the problem leaves the split to be chosen, the plan's hit ratios say what it chose."""
     caches, cached = problem.caches, placement.copies > 0
-    if caches.count == 1 or not cached.any():
+    one_cache = problem.refresh.timers and len(placement.split) == 1
+    if caches.count == 1 or one_cache or not cached.any():
         count = caches.usable_counts[0] if caches.count else 1
         split = np.full(count, 1 / count)
         return Matched(Policy.from_runs(split, placement.item_count, *placement.runs))
     start = f"The problem leaves the split to be chosen, and {table.place}"
+    if problem.refresh.timers:
+        raise InputError(f"{start} does not say it: with timers, hit ratios are no guide. {_ASK}")
     if "hit_ratio" not in rows:
         raise InputError(f"{start} has neither shares nor a column hit_ratio. {_ASK}")
     hit = np.zeros(placement.item_count)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from freshopt.core.caches import Caches
-from freshopt.core.form import row_labels
+from freshopt.core.distinct import row_labels
 from freshopt.core.policy import Policy
 from freshopt.core.validate import Bools, Floats
 

@@ -1,5 +1,7 @@
 """Find a plan in a table from any tool: its columns, and the rows that are not remarks."""
 
+import re
+
 import polars as pl
 
 from freshopt.core.errors import InputError
@@ -29,7 +31,10 @@ _ROLES = {
     "item": Role("name_column", NAMES, Titles("items item_id object")),
     "caches": Role(None, Titles("caches cache cache_id cache_name sites site placement")),
     "hit_ratio": Role(None, Titles("hit_ratio")),
+    "ttl": Role(None, Titles("ttl")),
 }
+#: The title of one cache's TTLs, such as ``ttl@2`` or ``TTL @ east``.
+_CACHE_TTL = re.compile(r"\s*ttl\s*@\s*(.*?)\s*", re.IGNORECASE | re.DOTALL)
 #: Titles of a column that says whether a row's copy is held, as in a solver's dump of x[n,k].
 _HELD = ("value", "val", "x", "held", "stored", "cached", "selected", "chosen", "placed")
 
@@ -62,6 +67,10 @@ def _columns(grid: Grid, options: TableOptions) -> dict[str, int]:
             found[name] = named_column(grid, role, choice)
         elif candidates := matches(grid, role, every):
             found[name] = likeliest(grid, role, candidates)
+    for k in every:
+        cache = _CACHE_TTL.fullmatch(grid.header[k])
+        if cache and found.setdefault(f"ttl@{cache[1]}", k) != k:
+            raise InputError(f"{grid.place} has two columns {shown(grid.header[k])}. Keep one.")
     # A frame's index is saved as a first or a last column with no title.
     untitled = [k for k in (*every[:1], *every[-1:]) if not plain_title(grid.header[k])]
     if "item" not in found and "caches" in found and untitled:

@@ -21,13 +21,13 @@ import time
 
 import numpy as np
 
+from freshopt.core.bisection import lowest_price
 from freshopt.core.cost import ratio
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.replicas import spread
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
-from freshopt.methods.fast.bisection import lowest_price
 from freshopt.methods.fast.presolve import Groups
 from freshopt.theory import proposition4
 

@@ -13,11 +13,11 @@ import math
 
 import numpy as np
 
+from freshopt.core.bisection import lowest_price
 from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import LIMIT_TOLERANCE
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats, Ints
-from freshopt.methods.fast.bisection import lowest_price
 from freshopt.methods.fast.presolve import candidates
 from freshopt.theory.theorem1 import nested_policy
 

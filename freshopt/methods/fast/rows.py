@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from freshopt.core.form import Form, row_labels
+from freshopt.core.distinct import row_labels
+from freshopt.core.form import Form
 from freshopt.core.parts import Row, Term
 from freshopt.core.validate import Bools, Floats, Ints
 

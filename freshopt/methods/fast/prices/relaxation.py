@@ -23,7 +23,8 @@ from typing import NamedTuple
 import numpy as np
 
 from freshopt.core.cost import Sets
-from freshopt.core.form import Form, row_labels
+from freshopt.core.distinct import row_labels
+from freshopt.core.form import Form
 from freshopt.core.limits import ALMOST_ONE
 from freshopt.core.policy import Policy
 from freshopt.core.search import Search
