@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import PyomoException
+from pyomo.common.gc_manager import PauseGC
 
 from freshopt.core.errors import InputError
 from freshopt.core.paper_cost import PaperCost
@@ -81,7 +82,11 @@ class OuterApproximation:
         else:  # a copy that is never refreshed costs infinitely much
             for n, low in zip(self.item.tolist(), smallest.tolist(), strict=True):
                 m.miss[n].setlb(low or internal.margin)
-        for at, miss in _first_points(cost, self.floor, presolved.reduced):
+        if steps > 1 and presolved.reduced and not presolved.form.parts:
+            first_points = _points_beside_best_step(cost, steps)
+        else:
+            first_points = _first_points(cost, self.floor, presolved.reduced)
+        for at, miss in first_points:
             self._touch(at, miss, formulation.deadline)
             formulation.check_time()
 
@@ -130,7 +135,8 @@ class OuterApproximation:
             below[j] = points[place - 1] if place else point / 4
             above[j] = points[place] if place < len(points) else 1.0
         wanted = miss, (miss + below) / 2, (miss + above) / 2
-        added = [self._touch(at, each, deadline) for each in wanted]
+        with PauseGC():  # each of its passes would go over the whole model
+            added = [self._touch(at, each, deadline) for each in wanted]
         return any(added)
 
     def touch_around(self, miss_ratio: Floats) -> None:
@@ -245,6 +251,21 @@ def _first_points(cost: PaperCost, floor: Floats, reduced: bool) -> Iterator[tup
     for step in range(most):
         at = np.flatnonzero(step < lines)
         yield at, low[at] ** (step / np.maximum(lines[at] - 1, 1))
+
+
+def _points_beside_best_step(cost: PaperCost, steps: int) -> Iterator[tuple[Ints, Floats]]:
+    """Points on both sides of the step at which each item costs least, found by bisection.
+
+    Where no limit or charge moves the items, the two secants there are all that a solver needs to
+    prove that step the best. Were it the wrong one, the solver would find that out.
+    """
+    low, high = np.ones(len(cost), int), np.full(len(cost), steps)
+    while (low < high).any():
+        middle = (low + high) // 2
+        falls = (low < high) & (cost((middle + 1) / steps) < cost(middle / steps))
+        low, high = np.where(falls, middle + 1, low), np.where(falls, high, middle)
+    for side in (-0.5, 0.5):
+        yield np.arange(len(cost)), (low + side) / steps
 
 
 def _least_miss_where(holds: Callable[[Floats], Bools], count: int) -> Floats:

@@ -15,6 +15,7 @@ from freshopt.core.limits import Limit, Lowered
 from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import Charge, CopyRange, Row
 from freshopt.core.search import Search
+from freshopt.formulations import outer_approximation
 from freshopt.methods.explicit.mip import method
 
 ITEMS = fo.Items([3.0, 1.0, 0.5], [0.3, 0.4, 2.0], size=[1, 2, 1])
@@ -224,3 +225,17 @@ def test_an_optimal_answer_does_not_ask_for_more_time():
     free = fo.Problem(ITEMS, 0, 1, fo.Caches([0.7, 0.3]))
     solution = fo.solve(free, method="mip", time_limit=1e-9, check=False)
     assert (solution.status, solution.notes) == ("optimal", ())
+
+
+@pytest.mark.parametrize("ageing", ["linear", "quadratic", "stale"])
+@pytest.mark.parametrize("shift", [0, 0.4])
+def test_the_first_secants_of_an_equal_split_are_only_a_start(ageing, shift, monkeypatch):
+    points = outer_approximation._points_beside_best_step
+    monkeypatch.setattr(
+        outer_approximation,
+        "_points_beside_best_step",
+        lambda *args: ((at, (miss + shift) % 1) for at, miss in points(*args)),
+    )
+    problem = fo.Problem(ITEMS, 1, 0.2, fo.Caches("equal", 40), ageing=ageing)
+    optimum = sum(min(item_cost(problem, n, j / 40) for j in range(41)) for n in range(3))
+    assert_optimum(by_mip(problem), optimum)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import PyomoException
+from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import identify_variables, replace_expressions
 from pyomo.gdp import Disjunct, Disjunction, GDP_Error
@@ -244,12 +245,13 @@ class Compiled:
 
     def program(self) -> Program:
         """The program, with any rows that have been added since the last call."""
-        for row in self.model.component_data_objects(pyo.Constraint, active=True):
-            if id(row) not in self._read_rows:
-                self._read_row(row)
-        if not self._ranges:
-            self._add_unmentioned_variables()
-        self._ranges += map(self._read_range, self.variables[len(self._ranges) :])
+        with PauseGC():  # each of its passes would go over the whole model
+            for row in self.model.component_data_objects(pyo.Constraint, active=True):
+                if id(row) not in self._read_rows:
+                    self._read_row(row)
+            if not self._ranges:
+                self._add_unmentioned_variables()
+            self._ranges += map(self._read_range, self.variables[len(self._ranges) :])
 
         cost = np.zeros(len(self.variables))
         cost[self._objective.columns] = self._objective.entries
