@@ -5,6 +5,7 @@ import pytest
 from support import ROOT
 
 import freshopt as fo
+from freshopt.core.paper_cost import PaperCost
 from freshopt.theory import proposition4, theorem1
 
 SMALL = ("--set", "items.count=300", "--set", "items.update_rate=1")
@@ -38,8 +39,8 @@ def test_it_shows_an_item_on_which_proposition_1_is_beaten(cli):
 @pytest.mark.parametrize(
     ("module", "name", "change"),
     [
-        (theorem1, "best_miss", lambda miss: np.minimum(miss * 1.01, 1)),
-        (theorem1, "best_miss", lambda miss: miss * np.where(miss < 1, 1 - 2e-5, 1)),  # y alone
+        (PaperCost, "best_miss", lambda miss: np.minimum(miss * 1.01, 1)),
+        (PaperCost, "best_miss", lambda miss: miss * np.where(miss < 1, 1 - 2e-5, 1)),  # y alone
         (theorem1, "optimal_cost", lambda cost: cost * (1 + 1e-5)),
         (theorem1, "optimal_cost", lambda cost: cost * (1 - 1e-5)),
         (proposition4, "replicas", lambda counts: np.maximum(counts - 1, 0)),
