@@ -28,7 +28,7 @@ notebooks: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(PYTEST) --nbmake notebooks
 
 benchmarks: $(VENV)/.installed-dev
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/run.py --write
 
 stress: $(VENV)/.installed-dev
 	$(BIN)/python tests/stress $(LENGTH) --first $(FIRST)

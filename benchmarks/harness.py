@@ -1,96 +1,124 @@
-"""What the benchmarks share: timing, child processes, and one line for each target."""
+"""How one row is measured: a solve or a command, each in a new process."""
 
-import atexit
+import inspect
+import math
 import multiprocessing
 import os
 import resource
-import shutil
+import shlex
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 import freshopt as fo
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-#: The commit of version 0.1, which the comparisons call the release.
-RELEASE = "afda41d"
-SIX = [0.3, 0.22, 0.17, 0.13, 0.11, 0.07]
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+#: The cells of a table's row.
+Row = tuple[str, ...]
+#: Runs a command and prints its seconds and peak memory. A process counts its parent's memory as
+#: its own, so the command needs a small parent.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+#: The unit of ``ru_maxrss``, in GB.
+_RSS = 1e-9 if sys.platform == "darwin" else 1024e-9
 
 
-def all_worth_caching(count: int) -> fo.Items:
-    """The paper's Zipf law, updated slowly enough that every item is worth caching."""
-    return fo.Items.zipf(count, exponent=1.0, request_rate=5.0, update_rate=25 / count)
+class Measured(NamedTuple):
+    seconds: float
+    cells: Row
 
 
-def cdn(items: int, caches: int, by_cache: bool = False) -> fo.Problem:
-    """Unequal caches that each hold 2% of a catalogue whose sizes and update rates vary widely.
+@dataclass(frozen=True)
+class Solve:
+    """A call of ``solve``.
 
-    With ``by_cache``, each rate at each cache is multiplied by a lognormal factor of its own.
+    Args:
+        make: returns the problem or the model. It is sent to the new process, so it cannot be a
+            lambda.
+        page: whether docs/benchmarks.md has the row.
+        whole: whether the time includes ``make``.
+        first_use: whether to start with no compiled code, as after an install.
     """
-    rng = np.random.default_rng(5)
-    rates = np.arange(1, items + 1) ** -0.9
-    rates *= 1000 / rates.sum()
-    updates, size = np.exp(rng.normal(-7, 2, items)), np.exp(rng.normal(10, 1.5, items)).round()
-    shares = np.random.default_rng(caches).lognormal(0, 0.6, caches)
-    shares /= shares.sum()
-    room = 0.02 * size.sum()
-    if by_cache:
-        own = np.outer(rates, shares) * rng.lognormal(0, 1, (items, caches))
-        return fo.Problem(
-            fo.Items.by_cache(own, updates, size=size), caches=fo.Caches(capacity=room)
-        )
-    return fo.Problem(fo.Items(rates, updates, size=size), caches=fo.Caches(shares, capacity=room))
+
+    HEADER = "Problem", "Asked", "Gap", "Seconds", "GB", "Checked"
+
+    work: str
+    make: Callable[[], Any]
+    gap: float
+    time_limit: float = 60
+    method: str = "auto"
+    page: bool = True
+    whole: bool = False
+    first_use: bool = False
+
+    def measure(self, check: bool = True) -> Measured:
+        (gap, checked, seconds), peak = in_child(self._solve, check)
+        figures = shown_gap(self.gap), shown_gap(gap), shown_seconds(seconds), f"{peak:.2f}"
+        return Measured(seconds, (self.work, *figures, checked))
+
+    def _solve(self, check: bool) -> tuple[float, str, float]:
+        options = {"gap": self.gap, "time_limit": self.time_limit, "method": self.method}
+        if "check" in inspect.signature(fo.solve).parameters:  # an earlier commit may not have it
+            options["check"] = check
+        with TemporaryDirectory() as folder:
+            if self.first_use:
+                os.environ["NUMBA_CACHE_DIR"] = folder
+            subject, making = timed(self.make)
+            solution, seconds = timed(fo.solve, subject, **options)
+        gap = math.inf if solution.gap is None else solution.gap
+        return gap, getattr(solution, "checked", ""), seconds + (making if self.whole else 0)
 
 
-@cache
-def released() -> Path:
-    """A folder that holds the release's package, taken from this clone's history."""
-    folder = Path(tempfile.mkdtemp())
-    atexit.register(shutil.rmtree, folder)
-    git = ["git", "-C", Path(__file__).parents[1], "archive", "-o", folder / "release.zip"]
-    subprocess.run([*git, RELEASE, "freshopt"], check=True)
-    shutil.unpack_archive(folder / "release.zip", folder)
-    return folder
+@dataclass(frozen=True)
+class Command:
+    """A whole ``freshopt`` process, which must succeed, in an empty folder.
+
+    Args:
+        line: what follows ``freshopt``.
+        prepare: makes the files that it reads, given the folder.
+        page: whether docs/benchmarks.md has the row.
+    """
+
+    HEADER = "Command", "Seconds", "GB"
+
+    work: str
+    line: str
+    prepare: Callable[[Path], object] = lambda folder: None
+    page: bool = True
+
+    def measure(self, check: bool = True) -> Measured:
+        """``check`` is for :class:`Solve`; a command does what its line says."""
+        with TemporaryDirectory() as folder:
+            self.prepare(Path(folder))
+            seconds, peak = run_command(self.line, Path(folder))
+        return Measured(seconds, (self.work, shown_seconds(seconds), f"{peak:.2f}"))
 
 
-@contextmanager
-def on_release() -> Iterator[None]:
-    """New processes import the release in place of this checkout."""
-    before = os.environ.get("PYTHONPATH", "")
-    os.environ["PYTHONPATH"] = str(released())
-    sys.path.insert(0, str(released()))
-    try:
-        yield
-    finally:
-        os.environ["PYTHONPATH"] = before
-        sys.path.remove(str(released()))
-
-
-def solve_made(make: Callable[..., fo.Problem], args: tuple, options: dict) -> tuple[float, ...]:
-    """For ``in_child``: the gap, the cost and the seconds of a solve, with its imports."""
-    solution, seconds = timed(fo.solve, make(*args), **options)
-    return 1.0 if solution.gap is None else solution.gap, solution.cost, seconds
+def run_command(line: str, folder: Path) -> tuple[float, float]:
+    """The seconds and the peak memory, in GB, of a ``freshopt`` process."""
+    launch = [sys.executable, "-c", _LAUNCHER, sys.executable, "-P", "-m", "freshopt"]
+    ran = subprocess.run([*launch, *shlex.split(line)], cwd=folder, capture_output=True, text=True)
+    if ran.returncode:
+        raise RuntimeError(f"freshopt {line}: {ran.stderr.partition('Traceback')[0].strip()}")
+    seconds, peak = map(float, ran.stdout.split())
+    return seconds, peak * _RSS
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
     """What a call returns, and the seconds that it took."""
     started = time.perf_counter()
     return function(*args, **kwargs), time.perf_counter() - started
-
-
-def command_seconds(*arguments: object) -> float:
-    """The time of a whole ``freshopt`` process, which must succeed."""
-    line = [sys.executable, "-P", "-m", "freshopt", *map(str, arguments)]
-    return timed(subprocess.run, line, check=True, capture_output=True)[1]
 
 
 def in_child(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
@@ -103,11 +131,25 @@ def _with_peak(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     result = function(*args)
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would include the parent's peak
-        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024e-9
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _RSS
 
 
-def report(work: str, target: str, measured: str, met: bool | None) -> None:
-    """Print one row of a Markdown table; ``met`` is None for a figure that has no target."""
-    verdict = "" if met is None else "met" if met else "MISSED"
-    print(f"| {work} | {target} | {measured} | {verdict} |", flush=True)
+def shown_gap(gap: float) -> str:
+    """Such as 9.6e-5, 1e-4 or 0.03."""
+    if gap == math.inf:
+        return "no policy"
+    if gap == 0 or gap >= 0.01:
+        return f"{gap:.2g}"
+    digits, exponent = f"{gap:.1e}".split("e")
+    return f"{digits.removesuffix('.0')}e{int(exponent)}"
+
+
+def shown_seconds(seconds: float) -> str:
+    """To no more digits than runs agree on."""
+    return f"{seconds:.1f}" if seconds < 9.95 else f"{seconds:.0f}"
+
+
+def markdown(cells: Row) -> str:
+    """A line of a table."""
+    return f"| {' | '.join(cells)} |"
