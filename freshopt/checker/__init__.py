@@ -6,6 +6,7 @@ so a bound that it reports is true of the exact problem. Read it in this order:
     claims        which claims a solution makes, and the verdict on each
     arithmetic    how rounding, underflow and overflow are allowed for
     costs         what an item costs in a set of caches, and how often it fetches
+    timers        the same, where copies expire
     statement     the problem's limits and rules, read afresh from what the user stated
     policy        a policy's cost, and whether it keeps the limits
     prices        Lagrangian relaxation, on which every lower bound here rests

@@ -203,6 +203,8 @@ class _Batch:
     @np.errstate(all="ignore")
     def best_credit(self) -> Floats:
         """Bisect for the credit that equals f′ at the miss share which the cheaper terms leave."""
+        if self.costs.copies_cost:  # f is a line
+            return self.costs.fetch
         if not self.counts and not self.price[np.isfinite(self.price)].any():
             return np.zeros(len(self.items))
 

@@ -5,6 +5,7 @@ copy, and pay what they cost uncached. For the others, the way depends on the sp
 
     any number of caches      the cost is convex in the hit ratio, and any ratio can be had
     a few fixed shares        list every set of caches
+    a cost for each copy      each cache decides for itself; branching sees to ranges of copies
     equal shares              c copies go to the c cheapest caches, so only c is to be found
     few prices among sets     sort the sets of each price by miss share, and look the best one up
     other fixed shares        start from the bound for any hit ratio, and raise it by branching
@@ -25,6 +26,7 @@ from freshopt.checker.clock import OutOfTime, pieces, tick
 from freshopt.checker.costs import ConvexCosts
 from freshopt.checker.prices import PricedProblem, sets_that_break, subset_sums, useful_caches
 from freshopt.checker.statement import TOLERANCE, CopyRange, Statement, is_picked, sum_of_shares
+from freshopt.checker.timers import MulticastTimers
 from freshopt.core.policy import Policy
 from freshopt.core.validate import Bools, Floats, Ints
 
@@ -87,11 +89,20 @@ def _least_payments(priced: PricedProblem) -> tuple[Floats, list[branching.Group
     """At most what each item pays, and the items for which that may be far too low."""
     stated, kind = priced.stated, priced.stated.problem.kind
     paid, unsettled = priced.costs.uncached.copy(), []
-    items = np.flatnonzero((priced.costs.may_gain & (stated.least_miss < 1)) | stated.required)
     must_list = not isinstance(priced.costs, ConvexCosts)
+    # An item that may have no hits can gain from a copy only if its cost is not a function of m.
+    may_gain = priced.costs.may_gain & ((stated.least_miss < 1) | must_list)
+    items: Ints = np.flatnonzero(may_gain | stated.required)
+    if isinstance(priced.costs, MulticastTimers) and priced.charges:
+        items = _not_priced_out(priced, items)
     if kind == "free":
         costs = priced.costs.as_convex()[items]
         paid[items] = _least_between(costs, stated.least_miss[items], stated.most_miss[items])
+    elif priced.costs.copies_cost and not must_list:
+        paid[items] = _least_cache_by_cache(priced, items)
+        for group in _by_copy_ranges(stated, items):
+            if group.copy_ranges or stated.required[group.items].any():
+                unsettled.append(group)
     elif kind != "few" and (stated.cache_count <= MOST_LISTED or must_list):
         paid[items] = priced.least_by_listing(items)
     else:
@@ -114,6 +125,33 @@ def _least_exactly(priced: PricedProblem, table: "PriceTable") -> Floats | None:
             each = (places[some] for some in pieces(len(places), 4))
             return np.concatenate([_least_by_count(priced, table, order, some) for some in each])
     return _least_by_sorting(priced, table) if table.complete else None
+
+
+def _not_priced_out(priced: PricedProblem, items: Ints) -> Ints:
+    """Some items, less those whose every copy has a higher price than it could save.
+
+    With timers every item gains from a copy, and its cost is slow to work out, so this test pays.
+    """
+    stated, gain = priced.stated, priced.costs.as_convex().gain
+    if len(items) * stated.cache_count > _MOST_CELLS:
+        return items
+    kept = stated.required[items]
+    for some in pieces(len(items), stated.cache_count):
+        own = items[some]
+        saving = up(gain[own, None] * sum_of_shares(stated.shares(own), stated.cache_count).hi, 1)
+        kept[some] |= (saving > priced.copy_prices(own)).any(axis=1)
+    return items[kept]
+
+
+def _least_cache_by_cache(priced: PricedProblem, items: Ints) -> Floats:
+    """Each cache pays for a copy or for its misses, whichever is less. No range is looked at."""
+    stated, least = priced.stated, np.empty(len(items))
+    for some in pieces(len(items), stated.cache_count):
+        own = items[some]
+        for_misses = priced.costs.uncached[own, None] * stated.least_shares(own)
+        each = np.minimum(priced.copy_prices(own), for_misses)
+        least[some] = down(each.sum(axis=1), stated.cache_count)
+    return least
 
 
 def _least_between(costs: ConvexCosts, low: Floats, high: Floats) -> Floats:
@@ -147,10 +185,8 @@ class PriceTable(NamedTuple):
 
 def _price_tables(priced: PricedProblem, items: Ints) -> Iterator[PriceTable]:
     """Some items in tables, which share one row of prices where they can."""
-    stated, count = priced.stated, priced.stated.cache_count
-    for group in _grouped(items, [is_picked(items, limit.items) for limit in stated.copy_ranges]):
-        tick()
-        limits = [limit for limit in stated.copy_ranges if is_picked(group[:1], limit.items)[0]]
+    count = priced.stated.cache_count
+    for group, limits in _by_copy_ranges(priced.stated, items):
         for alike in _priced_alike(priced, group):
             tick()
             table = _shared_table(priced, alike, limits)
@@ -160,6 +196,13 @@ def _price_tables(priced: PricedProblem, items: Ints) -> Iterator[PriceTable]:
             for some in pieces(len(alike), count):
                 own = alike[some]
                 yield PriceTable(own, limits, np.ones(len(own)), priced.copy_prices(own))
+
+
+def _by_copy_ranges(stated: Statement, items: Ints) -> Iterator[branching.Group]:
+    for group in _grouped(items, [is_picked(items, limit.items) for limit in stated.copy_ranges]):
+        tick()
+        limits = [limit for limit in stated.copy_ranges if is_picked(group[:1], limit.items)[0]]
+        yield branching.Group(group, limits)
 
 
 def _priced_alike(priced: PricedProblem, items: Ints) -> list[Ints]:

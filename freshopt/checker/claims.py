@@ -18,7 +18,7 @@ import numpy as np
 from freshopt.checker import branching, clock, copies_tree, split_tree
 from freshopt.checker.arithmetic import Interval, is_number
 from freshopt.checker.certificate import Bound, lower_bound
-from freshopt.checker.policy import Figures, Totals, cheapest_simple_policy
+from freshopt.checker.policy import Figures, Totals, cheapest_simple_policy, fault_in_shape
 from freshopt.checker.prices import RowPrices, priced
 from freshopt.checker.report import (
     ALLOWANCE,
@@ -40,6 +40,8 @@ _REPLAYS = {"copies": copies_tree.replay, "split": split_tree.replay}
 _RESTS_ON = {"search-tree": "a search tree that is not in the file", "solver": "a solver's word"}
 #: A bound may be for the limits as stated, where their tolerance is worth at most this fraction.
 _MOST_LEEWAY = 1e-8
+#: Negative charges cancel other costs, so a bound may be off by this fraction of them too.
+_ON_REBATE = 1e-13
 #: Figures that differ by less than this differ only by underflow.
 _NEGLIGIBLE = 1e-270
 #: The check allows so much for underflow that it may miss a true bound below this.
@@ -106,6 +108,9 @@ def _examine(solution: Solution, stored: Mapping[str, Any] | None) -> tuple[Chec
         ruling = _rule_on_least_cost(stated, solution, prices, figures)
     except clock.OutOfTime:
         ruling = _out_of_time(0.0)  # no cost is negative
+    if stated.rebate and ruling.bound is not None and ruling.bound < math.inf:
+        bound = math.nextafter(ruling.bound - stated.rebate, -math.inf)
+        ruling = ruling._replace(bound=bound, leeway=ruling.leeway + _ON_REBATE * stated.rebate)
     findings = (
         *on_policy,
         *on_prices,
@@ -127,36 +132,35 @@ def _examine_policy(
     if policy is None:
         evidence = f"stored {solution.cost!r}, but there is no policy"
         return ([] if solution.cost is None else [Finding("cost", "failed", evidence)]), None
-    width, count = len(policy.split), problem.caches.count or len(policy.split)
-    if width > count or (width < count and problem.kind != "few"):
-        evidence = f"the policy has {width:,} caches, the problem {count:,}"
-        return [Finding("split", "failed", evidence)], None
+    if fault := fault_in_shape(problem, policy):
+        return [fault], None
 
     if stored is None:  # what a file of this solution would hold
         stored = {name: getattr(solution.evaluation, name) for name in Totals._fields}
     figures = Figures(stated, policy)
     on_limits = list(figures.limits())
-    findings = [*on_limits, *_figure_findings(stated, solution, stored, figures.totals)]
+    findings = [*on_limits, *_figure_findings(stated, solution, stored, figures)]
     keeps_limits = all(finding.verdict == "proven" for finding in on_limits)
     return findings, figures if keeps_limits else None
 
 
 def _figure_findings(
-    stated: Statement, solution: Solution, stored: Mapping[str, Any], totals: Totals
+    stated: Statement, solution: Solution, stored: Mapping[str, Any], figures: Figures
 ) -> Iterator[Finding]:
+    totals, rebates = figures.totals, -float(figures.rebates.hi)
     if stated.unknown or not stated.knows_ageing:
         yield Finding("cost", "unproven", "it may depend on a class that the check does not know")
     elif solution.custom:
         known = totals.fetch_cost + totals.age_cost
-        yield _compared("cost", solution.cost, known, on_trust=solution.extra_cost)
+        yield _compared("cost", solution.cost, known, solution.extra_cost)
     else:
-        yield _compared("cost", solution.cost, totals.cost)
+        yield _compared("cost", solution.cost, totals.cost, rebates)
 
-    if stated.charges or solution.extra_cost:
+    if stated.charges or stated.set_charges or solution.extra_cost:
         if solution.custom or stated.unknown:
             yield Finding("extra_cost", "unproven", "the check does not know all of its terms")
         else:
-            yield _compared("extra_cost", solution.extra_cost, totals.extra_cost)
+            yield _compared("extra_cost", solution.extra_cost, totals.extra_cost, rebates)
 
     for name, true in totals._asdict().items():
         if name == "age_cost" and not stated.knows_ageing:
@@ -165,10 +169,10 @@ def _figure_findings(
             yield _compared(name, stored[name], true)
 
 
-def _compared(name: str, stored: Any, true: Interval, on_trust: float = 0.0) -> Finding:
-    """Whether a stored figure is ``true + on_trust``, to within the allowance."""
-    low, high = float(true.lo) + on_trust, float(true.hi) + on_trust
-    slack = ALLOWANCE * (float(true.lo) + abs(on_trust)) + _NEGLIGIBLE
+def _compared(name: str, stored: Any, true: Interval, more: float = 0.0) -> Finding:
+    """Whether a stored figure is ``true + more``, to within the allowance."""
+    low, high = float(true.lo) + more, float(true.hi) + more
+    slack = ALLOWANCE * (float(true.lo) + abs(more)) + _NEGLIGIBLE
     if is_number(stored) and high - slack <= stored <= low + slack:
         return Finding(name, "proven", f"{stored:.14g}")
     return Finding(name, "failed", f"stored {validate.shown(stored)}, recomputed {high:.14g}")
@@ -223,10 +227,12 @@ def _rule_on_bound(
     stated: Statement, solution: Solution, prices: RowPrices, figures: Figures | None
 ) -> _Ruling:
     """Try the solution's prices, then its tree, then no prices; failing those, try to refute it."""
-    claim = solution.lower_bound or 0.0
+    claim = -stated.rebate if solution.lower_bound is None else solution.lower_bound
     if not is_number(claim):
         return _Ruling("failed", "A bound is a finite number.", 0.0)
-    goal, at_prices = claim - ALLOWANCE * abs(claim), priced(stated, prices)
+    # The goal, like every bound below, is for costs that are raised by the rebate.
+    goal = claim - ALLOWANCE * abs(claim) + stated.rebate * (1 - _ON_REBATE)
+    at_prices = priced(stated, prices)
     leeway = min(at_prices.tolerance_worth, _MOST_LEEWAY * abs(claim))
     by_prices = lower_bound(at_prices, goal - leeway, figures.policy if figures else None)
     bound = by_prices.value
@@ -240,15 +246,16 @@ def _rule_on_bound(
         if solution.tree is None:
             verdict, why = _why_prices_fall_short(stated, solution, by_prices, goal)
         else:
-            by_tree = _replay(stated, solution.tree, claim)
+            by_tree = _replay(stated, solution.tree, goal / (1 - ALLOWANCE))
             verdict, why, bound = by_tree.verdict, by_tree.why, max(bound, by_tree.bound or 0.0)
         if verdict != "proven" and prices:
             bound = max(bound, _bound_without_prices(stated))
             if bound >= goal:
                 return _Ruling("proven", "", bound)
-        if verdict == "failed" and claim < _LEAST_CLAIM:
+        if verdict == "failed" and goal < _LEAST_CLAIM:
             verdict, why = "unproven", "Underflow may hide a bound as small as this."
-        if verdict == "unproven" and (cost := cheapest_simple_policy(stated, figures)) < goal:
+        cost = cheapest_simple_policy(stated, figures) if verdict == "unproven" else math.inf
+        if cost + stated.rebate < goal:
             verdict, why = "failed", f"Another policy keeps every limit and costs {cost:.14g}."
     except clock.OutOfTime:
         return _out_of_time(bound)

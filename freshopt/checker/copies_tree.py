@@ -9,6 +9,9 @@ Pricing every set at every leaf would be slow, so most sets are set aside first,
 fixing. Under the prices of the root, a policy that uses some set costs at least the root's bound
 plus what that set pays beyond its item's cheapest. If that reaches the claim, the set can go.
 
+Under timers, a price on fetches lengthens the timers, so what a set pays is not linear in it. The
+sets that are left are then priced afresh at each leaf.
+
 The tree has these fields:
 
     rows     the names of the rows that have prices, in the order of every list of prices
@@ -74,10 +77,13 @@ def replay(stated: Statement, tree: Mapping[str, Any], claim: float) -> float:
     branched = np.array([node.item for node in nodes if isinstance(node, _Branch)], np.int64)
     tick("listing each item's sets of caches")
     choices, proven = _fix_by_reduced_cost(stated, rows, root, claim, np.unique(branched))
-    if (len(branched) + 1) * (choices.use.size + 16 * len(choices.cost)) > MOST_PRODUCTS:
+    work = choices.use.size + 16 * len(choices.cost)
+    if _retunes(stated, rows):
+        work += 256 * stated.item_count << stated.cache_count
+    if (len(branched) + 1) * work > MOST_PRODUCTS:
         raise OutOfReach(f"its leaves times their sets and rows are over {MOST_PRODUCTS:,}")
 
-    leaves, goal = _Leaves(choices, rows), claim * (1 - ALLOWANCE)
+    leaves, goal = _Leaves(stated, choices, rows), claim * (1 - ALLOWANCE)
     path: list[_Turn] = []
     exclusions = np.zeros(len(choices.cost), np.int64)  # by how many turns of the path
 
@@ -105,6 +111,16 @@ def replay(stated: Statement, tree: Mapping[str, Any], claim: float) -> float:
                 take(turn._replace(with_copy=True))
                 break
     return proven
+
+
+def _retunes(stated: Statement, rows: list[Row]) -> bool:
+    """Whether the prices of these rows change how the items fetch."""
+    return stated.costs.tunable and any(row.counts == "fetches" for row in rows)
+
+
+def _by_name(rows: list[Row], prices: Floats) -> dict[str, Floats]:
+    starts = np.cumsum([0, *(len(row.allowed) for row in rows)])
+    return {row.name: prices[starts[i] : starts[i + 1]] for i, row in enumerate(rows)}
 
 
 def _read_rows(stated: Statement, names: Any) -> list[Row]:
@@ -181,9 +197,8 @@ def _fix_by_reduced_cost(
     are added up into one last item, so that the leaves need not visit them.
     """
     count, last_item = stated.cache_count, stated.item_count
-    starts = np.cumsum([0, *(len(row.allowed) for row in rows)])
-    root_prices = {row.name: root[starts[i] : starts[i + 1]] for i, row in enumerate(rows)}
-    unpriced, at_root = priced(stated, {}), priced(stated, root_prices)
+    unpriced, at_root = priced(stated, {}), priced(stated, _by_name(rows, root))
+    retunes = _retunes(stated, rows)
 
     # A copy that saves nothing, and that nothing calls for, only takes up room.
     may_be_cached = stated.required | stated.costs.may_gain
@@ -221,9 +236,10 @@ def _fix_by_reduced_cost(
             raise OutOfReach(f"the sets that are left, times the rows, are over {MOST_KEPT:,}")
         place, caches = np.nonzero(left.T)
         fetched = np.broadcast_to(stated.costs[some].fetched_in_sets(sets), left.shape)
-        use = _use_of_rows(rows, some[place], caches, fetched[caches, place], count)
+        fetched = np.zeros(len(place)) if retunes else fetched[caches, place]
+        use = _use_of_rows(rows, some[place], caches, fetched, count)
         choices = _Choices(some[place], caches, cost[caches, place], use)
-        is_settled = ((number_left == 1) & ~np.isin(some, branched))[place]
+        is_settled = ((number_left == 1) & ~np.isin(some, branched) & (not retunes))[place]
         undecided.append(choices.take(~is_settled))
         settled.append(choices.take(is_settled).added_up(last_item))
         if not number_left.all():  # then every policy makes a choice that was set aside
@@ -257,8 +273,9 @@ def _use_of_rows(rows: list[Row], items: Ints, caches: Ints, fetched: Floats, co
 class _Leaves:
     """Prices the choices that are left."""
 
-    def __init__(self, choices: _Choices, rows: list[Row]) -> None:
-        self.choices = choices
+    def __init__(self, stated: Statement, choices: _Choices, rows: list[Row]) -> None:
+        self.stated, self.choices, self.rows = stated, choices, rows
+        self.retunes = _retunes(stated, rows)
         self.first_choices = np.flatnonzero(np.diff(choices.item, prepend=-1))
         self.room = np.concatenate([np.zeros(0), *(row.room for row in rows)])
         allowed = np.concatenate([np.zeros(0), *(row.allowed for row in rows)])
@@ -271,18 +288,35 @@ class _Leaves:
         room_worth = up(float(self.room @ prices), steps)
         for_use = down(self.choices.use @ prices, steps)
         for_use[excluded | np.isinf(cost)] = np.inf
-        paid = self._sum_of_cheapest(for_use + cost)
+        paid = self._sum_of_cheapest(for_use + self._costs(prices, with_costs=True))
         if paid == math.inf:  # some item has no choice
             return math.inf, math.inf
         value = math.nextafter(paid * (1 - 2.0**-51) - room_worth, -math.inf)
         if value >= claim:
             return value, value
-        paid_for_use = self._sum_of_cheapest(for_use)
+        paid_for_use = self._sum_of_cheapest(for_use + self._costs(prices, with_costs=False))
         if paid_for_use * (1 - 2.0**-51) > room_worth:  # no policy fits, by Farkas's lemma
             return math.inf, math.inf
         # The search may have left the tolerance out, and it rounds in its own way.
         room_worth = float(self.room_without_tolerance @ prices)
-        return value, math.inf if paid_for_use > room_worth else paid * (1 + 1e-13) - room_worth
+        return value, math.inf if paid_for_use > room_worth else paid * (
+            1 + 1e-13 + self.stated.costs.roundings * 2.0**-52
+        ) - room_worth
+
+    def _costs(self, prices: Floats, *, with_costs: bool) -> Any:
+        """What each choice pays besides its ``use``, which lacks any fetches that are retuned."""
+        if not self.retunes:
+            return self.choices.cost if with_costs else 0.0
+        stated, (item, caches, cost, _) = self.stated, self.choices
+        named = _by_name(self.rows, prices)
+        on_fetches = {row.name: named[row.name] for row in self.rows if row.counts == "fetches"}
+        at_prices, paid = priced(stated, on_fetches, with_costs=with_costs), np.zeros(len(cost))
+        for piece in pieces(stated.item_count, 1 << stated.cache_count):
+            some = np.arange(*piece.indices(stated.item_count))
+            own = slice(*item.searchsorted([some[0], some[-1] + 1]))
+            table = at_prices.in_every_set(some, every_set(stated, some))
+            paid[own] = table[caches[own], item[own] - some[0]]
+        return paid
 
     def _sum_of_cheapest(self, paid: Floats) -> float:
         return math.fsum(np.minimum.reduceat(paid, self.first_choices).data)

@@ -1,20 +1,21 @@
 """What an item costs in a set of caches, and how often it fetches.
 
-This is the only file of the checker that knows how copies are refreshed. It has three classes:
+Only this file and :mod:`timers` know how copies are refreshed.
 
-- :class:`Costs` is what any way of refreshing must answer. That is enough to recompute a policy,
-  and for every proof that lists the sets of caches.
-- :class:`ConvexCosts` depend on the miss share alone, and are convex in it. The proofs for many
-  caches, and for a chosen split, need that.
+- :class:`Costs` is what any cost must answer. That is enough to recompute a policy, and for every
+  proof that lists the sets of caches.
+- :class:`ConvexCosts` are convex in the miss share. The proofs for many caches, and for a chosen
+  split, need that.
 - :class:`RefreshOnMiss` is the paper's policy, whose cost is its Lemma 1.
+- :class:`WithSetCharges` adds a user's own table to any of them.
 
-To add a way of refreshing, subclass one of the first two, and return it from :func:`costs_of`.
+To add a cost, subclass one of the first two, and return it from ``statement.costs_of``.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from freshopt.checker.clock import pieces, tick
 from freshopt.checker.report import OutOfReach
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
-from freshopt.core.validate import Bools, Floats
+from freshopt.core.validate import Bools, Floats, Ints
 
 #: The bits of 1.0. Doubles that are not negative are in the order of their bits, read as integers.
 _BITS_OF_ONE = np.float64(1).view(np.int64)
@@ -37,6 +38,19 @@ class Sets(NamedTuple):
     ``miss`` and ``hit`` have a row for each set, and a column for each item or one for all.
     """
 
+    miss: Interval
+    hit: Interval
+
+
+class Placed(NamedTuple):
+    """A policy, with each item's miss share and hit ratio.
+
+    Attributes:
+        shares: about each cache's share: a row for each item, or one for all.
+    """
+
+    policy: Policy
+    shares: Floats
     miss: Interval
     hit: Interval
 
@@ -70,6 +84,11 @@ class Costs(ABC):
     true ones.
     """
 
+    #: Whether an item fetches less if fetches are dearer, as it does by lengthening a timer.
+    tunable: ClassVar[bool] = False
+    #: Whether copies have costs of their own. Convex costs that do must have 0 for g.
+    copies_cost: ClassVar[bool] = False
+
     @abstractmethod
     def __getitem__(self, index: Any) -> Self: ...
 
@@ -95,7 +114,11 @@ class Costs(ABC):
 
     @abstractmethod
     def in_sets(self, sets: Sets) -> Floats:
-        """At most what each item costs in each set."""
+        """At most what each item costs in each set, but for :meth:`of_copies`."""
+
+    def of_copies(self, shares: Floats) -> Floats:
+        """At most what each copy adds, by item and cache, if :attr:`copies_cost`."""
+        raise NotImplementedError
 
     @abstractmethod
     def fetched_in_sets(self, sets: Sets) -> Floats:
@@ -110,7 +133,7 @@ class Costs(ABC):
         """The same items, where neither fetches nor age cost anything."""
 
     @abstractmethod
-    def of_policy(self, problem: Problem, policy: Policy, miss: Interval, hit: Interval) -> Service:
+    def of_policy(self, problem: Problem, placed: Placed) -> Service:
         """Enclose how a policy serves all the items, from the problem's own numbers."""
 
     def as_convex(self) -> "ConvexCosts":
@@ -133,6 +156,11 @@ class ConvexCosts(Costs):
 
     fetch: Floats
 
+    #: Whether f may be so flat that the enclosure of its best m is wide.
+    may_be_flat: ClassVar[bool] = False
+    #: How many of the last bits of that m are not worth finding. It needs ``may_be_flat``.
+    coarse_bits: ClassVar[int] = 0
+
     @abstractmethod
     def of_hits(self, miss: Any, hit: Any) -> Floats:
         """At most g(m), but for one last rounding. ``hit`` is at most 1 − m."""
@@ -149,6 +177,10 @@ class ConvexCosts(Costs):
     def may_gain(self) -> Bools:
         return self.gain > 0
 
+    @property
+    def must_miss(self) -> Bools:
+        return np.zeros(len(self.fetch), bool)
+
     @cached_property
     def gain(self) -> Floats:
         """At least f′(1), and at least 0. By convexity, a hit ratio y saves at most y·gain."""
@@ -164,6 +196,9 @@ class ConvexCosts(Costs):
 
     def in_sets(self, sets: Sets) -> Floats:
         return self.at(sets.miss, sets.hit.lo)
+
+    def fetched_in_sets(self, sets: Sets) -> Floats:
+        return sets.miss.lo
 
     def less(self, credit: Floats) -> Self:
         """The costs with ``credit`` taken off ``fetch``, which stops at 0."""
@@ -184,11 +219,13 @@ class ConvexCosts(Costs):
         high = np.minimum(high, 1.0)
         start = np.minimum(np.maximum(best.lo, low), high)
         stop = np.minimum(np.maximum(best.hi, low), high)
-        return np.where(low > high, np.inf, self.at_best(Interval(start, stop)))
-
-    def at_best(self, miss: Interval) -> Floats:
-        """At most f anywhere in ``miss``, which encloses the best m that is allowed."""
-        return self.at(miss)
+        least = self.at(Interval(start, stop))
+        if self.may_be_flat and (wide := start < stop).any():  # a tangent then loses less
+            own, start, stop = self[wide], start[wide], stop[wide]
+            fall = exact(own.decline(start, 1 - start, up)) - exact(own.fetch)
+            by_tangent = exact(own.at(exact(start))) - fall * (exact(stop) - exact(start))
+            least[wide] = np.fmax(least[wide], by_tangent.lo)
+        return np.where(low > high, np.inf, least)
 
     def tangent(self, touch: Any) -> Tangent:
         """The tangent at an m, with room for rounding its formula and adding a few terms to it."""
@@ -222,15 +259,16 @@ class ConvexCosts(Costs):
             return self.decline(miss, 1 - miss, rounded) >= self.fetch
 
         low = np.zeros(self.fetch.shape, np.int64)
-        for bit in range(61, -1, -1):
+        for bit in range(61, self.coarse_bits - 1, -1):
             tick()
             tried = np.minimum(low + (1 << bit), _BITS_OF_ONE)
             low = np.where(falls(tried, down), tried, low)
-        high, step = np.minimum(low + 16, _BITS_OF_ONE), 32
+        step = max(1 << self.coarse_bits, 16)
+        high = np.minimum(low + step, _BITS_OF_ONE)
         while (in_doubt := falls(high, up) & (high < _BITS_OF_ONE)).any():
             tick()
-            high = np.where(in_doubt, np.minimum(low + step, _BITS_OF_ONE), high)
             step *= 2
+            high = np.where(in_doubt, np.minimum(low + step, _BITS_OF_ONE), high)
         return Interval(low.view(np.float64), high.view(np.float64))
 
 
@@ -263,6 +301,9 @@ class Series(NamedTuple):
     def roundings(self) -> int:
         """Each power takes four, and a few more cover what callers do with the result."""
         return 4 * len(self.coefficients) + 4
+
+
+LINEAR = Series((1.0,), bounded=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -301,7 +342,11 @@ class RefreshOnMiss(ConvexCosts):
     @property
     def linear(self) -> bool:
         """Whether g(m) is a·(1/m − 1), with a = weight·churn."""
-        return self.series == Series((1.0,), bounded=False)
+        return self.series == LINEAR
+
+    @property
+    def may_be_flat(self) -> bool:  # type: ignore[override]
+        return self.series.bounded
 
     @property
     def must_miss(self) -> Bools:
@@ -311,9 +356,6 @@ class RefreshOnMiss(ConvexCosts):
     @property
     def roundings(self) -> int:
         return self.series.roundings
-
-    def fetched_in_sets(self, sets: Sets) -> Floats:
-        return sets.miss.lo
 
     def with_dearer_fetches(self, extra: Floats) -> Self:
         return replace(self, fetch=down(self.fetch + extra, 1))
@@ -352,17 +394,10 @@ class RefreshOnMiss(ConvexCosts):
         root = exact(self.weight).sqrt() * exact(self.churn).sqrt() / exact(self.fetch).sqrt()
         return Interval(root.lo.clip(max=1), root.hi.clip(max=1))
 
-    def at_best(self, miss: Interval) -> Floats:
-        if not self.series.bounded:
-            return self.at(miss)
-        # f may be so flat that ``miss`` is wide. Its tangent at the lower end then loses less.
-        fall = (exact(self.decline(miss.lo, 1 - miss.lo, up)) - exact(self.fetch)).hi
-        drop = exact(fall) * (exact(miss.hi) - exact(miss.lo))
-        return np.fmax(self.at(miss), (exact(self.at(exact(miss.lo))) - drop).lo)
-
     @np.errstate(all="ignore")
-    def of_policy(self, problem: Problem, policy: Policy, miss: Interval, hit: Interval) -> Service:
+    def of_policy(self, problem: Problem, placed: Placed) -> Service:
         items, (_, age_cost), total = problem.items, unit_costs(problem), exact(0.0)
+        miss, hit = placed.miss, placed.hit
         cached = np.flatnonzero(hit.hi)
         for some in pieces(len(cached)):
             own = cached[some]
@@ -380,22 +415,69 @@ class RefreshOnMiss(ConvexCosts):
         return Interval(down(least, self.roundings), up(most, self.roundings))
 
 
-def costs_of(problem: Problem) -> Costs | None:
-    """A problem's costs, or None if its ageing cost is of a class that the user wrote."""
-    ageing = problem.ageing
+@dataclass(frozen=True, eq=False)
+class WithSetCharges(Costs):
+    """Other costs, and ``table[row[n], S]`` for item n in the set number S. Infinity bars a set."""
+
+    other: Costs
+    table: Floats
+    row: Ints
+
+    def __getitem__(self, index: Any) -> Self:
+        return replace(self, other=self.other[index], row=self.row[index])
+
+    @property
+    def tunable(self) -> bool:  # type: ignore[override]
+        return self.other.tunable
+
+    @property
+    def copies_cost(self) -> bool:  # type: ignore[override]
+        return self.other.copies_cost
+
+    @property
+    def uncached(self) -> Floats:
+        return (self.other.uncached + self.table[self.row, 0]) * (1 - 2.0**-51)
+
+    @property
+    def may_gain(self) -> Bools:
+        return self.other.may_gain | (self.table.min(axis=1) < self.table[:, 0])[self.row]
+
+    @property
+    def must_miss(self) -> Bools:
+        return self.other.must_miss
+
+    @property
+    def roundings(self) -> int:
+        return self.other.roundings + 4
+
+    def in_sets(self, sets: Sets) -> Floats:
+        return (self.other.in_sets(sets) + self.table[self.row].T) * (1 - 2.0**-51)
+
+    def of_copies(self, shares: Floats) -> Floats:
+        return self.other.of_copies(shares)
+
+    def fetched_in_sets(self, sets: Sets) -> Floats:
+        return self.other.fetched_in_sets(sets)
+
+    def with_dearer_fetches(self, extra: Floats) -> Self:
+        return replace(self, other=self.other.with_dearer_fetches(extra))
+
+    def waived(self) -> Self:
+        bars = np.where(np.isinf(self.table), np.inf, 0.0)
+        return replace(self, other=self.other.waived(), table=bars)
+
+    def of_policy(self, problem: Problem, placed: Placed) -> Service:
+        return self.other.of_policy(problem, placed)  # the table counts among a policy's charges
+
+
+def series_of(ageing: object) -> Series | None:
+    """The series of a problem's ``ageing``, or None if it is of a class that the user wrote."""
     if isinstance(ageing, str):
-        series = Series((1.0, 2.0) if ageing == "quadratic" else (1.0,), bounded=ageing == "stale")
-    elif isinstance(ageing, tuple):
+        return Series((1.0, 2.0) if ageing == "quadratic" else (1.0,), bounded=ageing == "stale")
+    if isinstance(ageing, tuple):
         steps = np.trim_zeros(np.diff(ageing, prepend=0.0), "b")
-        series = Series(tuple(steps.tolist()), bounded=True)
-    else:
-        return None
-    return RefreshOnMiss.of(problem, series)
-
-
-def without_ageing(problem: Problem) -> Costs:
-    """The costs of the fetches alone, which can be recomputed whatever the ageing cost is."""
-    return RefreshOnMiss.of(problem, Series((), bounded=True))
+        return Series(tuple(steps.tolist()), bounded=True)
+    return None
 
 
 def unit_costs(problem: Problem) -> tuple[Floats, Floats]:

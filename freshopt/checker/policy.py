@@ -14,7 +14,7 @@ import numpy as np
 
 from freshopt.checker.arithmetic import Interval, dot, exact, integers, quotients
 from freshopt.checker.clock import pieces, tick
-from freshopt.checker.costs import ConvexCosts, Service, unit_costs
+from freshopt.checker.costs import Placed, RefreshOnMiss, Service, unit_costs
 from freshopt.checker.prices import priced
 from freshopt.checker.report import Finding, decided
 from freshopt.checker.statement import (
@@ -23,11 +23,13 @@ from freshopt.checker.statement import (
     MissRange,
     Picked,
     Row,
+    SetCharge,
     Statement,
     Term,
     sum_of_shares,
 )
 from freshopt.core.policy import Policy
+from freshopt.core.problem import Problem
 from freshopt.core.validate import Bools, Floats, Ints
 
 #: Methods test a limit in floating point. This covers their rounding and ours, on a sum of sizes...
@@ -39,7 +41,10 @@ _MOST_CELLS = 20_000_000
 
 
 class Totals(NamedTuple):
-    """The figures that a solution stores, under their names there."""
+    """The figures that a solution stores, under their names there.
+
+    ``extra_cost`` lacks the negative charges, which are :attr:`Figures.rebates`.
+    """
 
     fetch_cost: Interval
     age_cost: Interval
@@ -54,8 +59,23 @@ class Totals(NamedTuple):
         return self.fetch_cost + self.age_cost + self.extra_cost
 
 
+def fault_in_shape(problem: Problem, policy: Policy) -> Finding | None:
+    """Why a policy cannot even be priced for a problem, if that is so."""
+    width, count = len(policy.split), problem.caches.count or len(policy.split)
+    if width > count or (width < count and problem.kind != "few"):
+        return Finding("split", "failed", f"the policy has {width:,} caches, the problem {count:,}")
+    if not problem.refresh.timers or not policy.occupancy:
+        return None
+    item, ttl = policy.cells.item, policy.copy_ttl
+    if ttl is None or ttl.shape != item.shape or not (ttl >= 0).all():
+        return Finding("ttl", "failed", "some copy has no TTL, or a negative one")
+    if problem.refresh.multicast and ((item[1:] == item[:-1]) & (ttl[1:] != ttl[:-1])).any():
+        return Finding("ttl", "failed", "with multicast, the copies of an item have one TTL")
+    return None
+
+
 class Figures:
-    """What a policy costs and uses. It must have no more caches than the problem.
+    """What a policy costs and uses. It must have passed :func:`fault_in_shape`.
 
     Attributes:
         width: its number of caches.
@@ -70,9 +90,10 @@ class Figures:
         units_before = np.append(0, units).cumsum()
         self.split = quotients(units, units_before[-1])
         if stated.problem.items.cache_rates is None:
+            self._shares = self.split.hi[None]
             self.hit, self.miss = self._under_one_split(units_before)
         else:
-            shares = stated.shares(np.arange(stated.item_count))
+            self._shares = shares = stated.shares(np.arange(stated.item_count))
             self.hit = sum_of_shares(shares.sum(axis=1, where=self.held), self.width)
             self.miss = sum_of_shares(shares.sum(axis=1, where=~self.held), self.width)
 
@@ -100,7 +121,8 @@ class Figures:
     @cached_property
     def service(self) -> Service:
         """Which requests fetch, and what age costs."""
-        return self.stated.costs.of_policy(self.stated.problem, self.policy, self.miss, self.hit)
+        placed = Placed(self.policy, self._shares, self.miss, self.hit)
+        return self.stated.costs.of_policy(self.stated.problem, placed)
 
     @cached_property
     def totals(self) -> Totals:
@@ -113,11 +135,25 @@ class Figures:
         return Totals(
             fetch_cost=dot(fetch_cost * requests, service.fetched),
             age_cost=service.age_cost,
-            extra_cost=sum(charges, exact(0.0)),
+            extra_cost=sum(charges, exact(self._charged.clip(min=0)).sum()),
             hit_ratio=served / exact(requests).sum(),
             origin_rate=dot(requests, service.fetched),
             occupancy=exact(self.copies(None).sum()),
         )
+
+    @cached_property
+    def rebates(self) -> Interval:
+        """What negative set charges take off the cost."""
+        return exact((-self._charged).clip(min=0)).sum()
+
+    @cached_property
+    def _charged(self) -> Floats:
+        return np.concatenate([np.zeros(0), *map(self._charged_by, self.stated.set_charges)])
+
+    def _charged_by(self, charge: SetCharge) -> Floats:
+        """What each of its items is charged for the set that holds it."""
+        numbers = self.held[charge.items] @ (1 << np.arange(self.width))
+        return charge.table[np.arange(len(numbers)), numbers]
 
     def copies(self, caches: Bools | None) -> Ints:
         """How many of some caches (None for all) hold each item."""
@@ -160,14 +196,25 @@ class Figures:
         yield from self._split_findings(1 + TOLERANCE + _ON_SHARES)
         for row in stated.rows:
             tick()
-            factor = on_shares if row.counts == "fetches" else on_sizes
-            yield self._at_most(row.name, self.used(row).hi, row.allowed[: self.width], factor)
+            used, factor = self.used(row), on_shares if row.counts == "fetches" else on_sizes
+            # The fetches under timers are known less closely than that factor allows for.
+            most = used.lo if stated.costs.tunable and not surely else used.hi
+            yield self._at_most(row.name, most, row.allowed[: self.width], factor)
         for miss_range in stated.miss_ranges:
             tick()
             yield self._miss_finding(miss_range, on_shares)
         for copy_range in stated.copy_ranges:
             tick()
             yield self._copies_finding(copy_range)
+        for charge in stated.set_charges:
+            barred = np.flatnonzero(np.isinf(self._charged_by(charge)))
+            who = f"item {self._name(charge.items, barred[0])}" if len(barred) else "no item"
+            yield decided(
+                f"{charge.name} set_charges", not len(barred), f"{who} is in a barred set"
+            )
+        if (max_ttl := stated.problem.refresh.max_ttl) is not None:
+            longest = 0.0 if self.policy.copy_ttl is None else self.policy.copy_ttl.max(initial=0)
+            yield self._at_most("max_ttl", np.array([longest]), max_ttl, on_sizes)
         for name in stated.unknown:
             yield Finding(f"{name} limit", "unproven", "the check does not know its class")
 
@@ -235,7 +282,8 @@ def cheapest_simple_policy(stated: Statement, known: Figures | None) -> float:
     for policy in _simple_policies(stated, known):
         figures = Figures(stated, policy)
         if all(finding.verdict == "proven" for finding in figures.limits(surely=True)):
-            least = min(least, float(figures.totals.cost.hi))
+            cost = figures.totals.cost.hi - figures.rebates.lo
+            least = min(least, math.nextafter(cost, math.inf))
     return least
 
 
@@ -250,12 +298,12 @@ def _simple_policies(stated: Statement, known: Figures | None) -> Iterator[Polic
         split = np.full(caches.usable_counts[0], 1 / caches.usable_counts[0])
     yield Policy.empty(split, stated.item_count)
     small = len(split) <= stated.cache_count <= _MOST_CELLS / stated.item_count
-    if known is not None and small and isinstance(costs, ConvexCosts):
+    if known is not None and small and isinstance(costs, RefreshOnMiss):
         yield _best_flip(known, costs)
 
 
 @np.errstate(all="ignore")
-def _best_flip(known: Figures, costs: ConvexCosts) -> Policy:
+def _best_flip(known: Figures, costs: RefreshOnMiss) -> Policy:
     """The policy with the one copy added or dropped that seems to save the most.
 
     Each array says, by item and cache, what would happen if that copy alone were flipped.

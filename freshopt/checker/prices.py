@@ -68,7 +68,9 @@ class PricedProblem:
             tick()
             own, coefficients = term.among(items)
             prices[own] += coefficients * rate
-        prices = down(prices, len(self.charges))
+        if self.costs.copies_cost:
+            prices += self.costs[items].of_copies(self.stated.least_shares(items))
+        prices = down(prices, len(self.charges) + 1)
         for row in self.stated.rows:
             tick()
             if row.bars_copies:

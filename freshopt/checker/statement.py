@@ -4,12 +4,13 @@ The methods read ``problem.form``, and a fault in making that would mislead them
 checker reads each limit for itself, picks a rule's items, caches and weights with its own code, and
 matches a previous plan with its own too. It relies on ``Problem`` only to have refused bad input.
 
-Every limit and rule comes down to parts of four kinds:
+Every limit and rule comes down to parts of five kinds:
 
 - a :class:`MissRange` bounds the miss share of each of some items;
 - a :class:`CopyRange` bounds the number of copies of each of some items;
 - a :class:`Row` is a limit that items share, such as a cache's capacity;
-- a :class:`Charge` is a cost for each copy.
+- a :class:`Charge` is a cost for each copy;
+- a :class:`SetCharge` is a cost for each item in each set of caches.
 """
 
 import fnmatch
@@ -21,9 +22,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from freshopt.checker.arithmetic import Interval, exact
+from freshopt.checker.arithmetic import Interval, down, exact
 from freshopt.checker.clock import pieces, tick
-from freshopt.checker.costs import costs_of, without_ageing
+from freshopt.checker.costs import LINEAR, Costs, RefreshOnMiss, Series, WithSetCharges, series_of
+from freshopt.checker.timers import IndependentTimers, MulticastTimers
 from freshopt.core.items import Items
 from freshopt.core.policy import Policy
 from freshopt.core.previous import Previous
@@ -99,6 +101,14 @@ class Charge(NamedTuple):
     term: Term
 
 
+class SetCharge(NamedTuple):
+    """A cost for each of some items in each set of caches. It may be negative, or infinite."""
+
+    name: str
+    items: Picked
+    table: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Row:
     """A limit that items share: a term is at most ``allowed``.
@@ -159,19 +169,22 @@ class Statement:
         cache_count: K, or 0 if there may be any number of caches.
         knows_ageing: false if the ageing cost is of the user's own class. ``costs`` then lacks it.
         unknown: the names of the limits that are of the user's own class, and so are left out.
+        rebate: the proofs need costs that are not negative, so ``costs`` are higher than the true
+            ones by this much in all, at most. It is 0 unless some set has a negative charge.
         least_miss, most_miss: each item's range of m, with the tolerance. A least of 1 bars hits.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.item_count, self.cache_count = len(problem.items), problem.caches.count or 0
-        costs = costs_of(problem)
-        self.knows_ageing = costs is not None
-        self.costs = without_ageing(problem) if costs is None else costs
+        series = series_of(problem.ageing)
+        self.knows_ageing = series == LINEAR if problem.refresh.timers else series is not None
+        self.costs, self.rebate = costs_of(problem), 0.0
         self.miss_ranges: list[MissRange] = []
         self.copy_ranges: list[CopyRange] = []
         self.rows: list[Row] = []
         self.charges: list[Charge] = []
+        self.set_charges: list[SetCharge] = []
         self.unknown: list[str] = []
         self._names = _Names(problem.items)
 
@@ -184,6 +197,8 @@ class Statement:
                 self.unknown.append(str(rule.numbered(number).name))
         if problem.previous is not None:
             self._read_previous(problem.previous)
+        if self.set_charges:
+            self._add_set_charges()
         self.least_miss, self.most_miss = self._allowed_misses()
 
     @cached_property
@@ -204,6 +219,10 @@ class Statement:
             rates = np.where(by_cache[items].any(axis=1, keepdims=True), by_cache[items], rates)
         shares = rates / rates.sum(axis=1, keepdims=True)
         return np.where(rates > 0, np.maximum(shares, 1e-290), 0.0)
+
+    def least_shares(self, items: Ints) -> Floats:
+        """At most each of those shares."""
+        return sum_of_shares(self.shares(items), self.cache_count).lo
 
     def _read_limits(self) -> None:
         items, limits = self.problem.items, self.problem.limits
@@ -244,12 +263,31 @@ class Statement:
         self._add_row(origin_name, "fetches", requests, rule.origin_rate)
         if rule.charge:
             self.charges.append(Charge(rule.charge, stored))
+        if rule.set_charges is not None:
+            table = _picked_rows(rule.set_charges, rule.items, items, self._names)
+            self.set_charges.append(SetCharge(name, items, table))
+
+    def _add_set_charges(self) -> None:
+        """Add up the tables, with each row first raised until no entry is below 0."""
+        charged = np.zeros(self.item_count, bool)
+        for charge in self.set_charges:
+            charged[charge.items] = True
+        row = np.where(charged, np.cumsum(charged), 0)  # the other items share a row of zeros
+        total, raises = np.zeros((row.max() + 1, 1 << self.cache_count)), []
+        for _, items, table in self.set_charges:
+            raises.append(np.maximum(-table.min(axis=1), 0))
+            rows = row[items]
+            for some in pieces(len(table), table.shape[1]):
+                raised = total[rows[some]] + (table[some] + raises[-1][some, None])
+                total[rows[some]] = np.where(np.isinf(raised), np.inf, down(raised, 2))
+        self.costs = WithSetCharges(self.costs, total, row)
+        self.rebate = float(exact(np.concatenate(raises)).sum().hi)
 
     def _stored_under(self, rule: Rule, items: Picked, caches: Bools | None) -> Term:
         """What a rule's ``storage`` and ``charge`` count."""
         if rule.weights is None:
             return Term(items, self.problem.items.size[items], caches, by_size=True)
-        weights = _picked_weights(rule, items, self._names)
+        weights = _picked_rows(rule.weights, rule.items, items, self._names)
         if weights.ndim == 1:
             return Term(items, weights, caches)
         return Term(items, np.ones(len(weights)), weights if caches is None else weights * caches)
@@ -281,6 +319,18 @@ class Statement:
             if row.counts == "fetches" and not row.allowed.any():  # no request may miss
                 most[row.term.items] = np.where(row.term.weight > 0, 0.0, most[row.term.items])
         return least, most
+
+
+def costs_of(problem: Problem) -> Costs:
+    """The costs of fetches and age; of fetches alone, if the ageing cost is of the user's class."""
+    series, refresh = series_of(problem.ageing), problem.refresh
+    if not refresh.timers:
+        return RefreshOnMiss.of(problem, series or Series((), bounded=True))
+    # With any number of caches, multicast gains nothing. A copy costs least for each request if it
+    # takes them all, so one cache is best either way.
+    if refresh.multicast or problem.kind == "free":
+        return MulticastTimers.of(problem)
+    return IndependentTimers.of(problem)
 
 
 def sum_of_shares(total: Floats, count: int) -> Interval:
@@ -401,14 +451,14 @@ def _picked_caches(pick: Any, names: Sequence[str] | None, count: int) -> Bools 
     return None if mask.all() else mask
 
 
-def _picked_weights(rule: Rule, items: Picked, names: _Names) -> Floats:
-    """A rule's weights, in the rising order of its items.
+def _picked_rows(table: Any, pick: Any, items: Picked, names: _Names) -> Floats:
+    """A rule's weights or set charges, in the rising order of its items.
 
     They may be for all the problem's items. If they are for the rule's alone, they follow its list:
     with the items ``"3 1"`` and the weights [5, 1], item 3 weighs 5. A mask or a pattern lists
     nothing, so its weights are in the problem's order already.
     """
-    weights, pick = np.asarray(rule.weights), rule.items
+    weights = np.asarray(table)
     if len(weights) == names.count:
         return weights[items]
     listed: Any = pick
