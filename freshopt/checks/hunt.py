@@ -176,7 +176,11 @@ def _attempt(rule: Heuristic, problem: Any, gap: float) -> Hunt:
     """The rule on one problem, which does not count as tried if it has no policy."""
     if not isinstance(problem, Problem):
         raise InputError(f"problems has {validate.shown(problem)}. Give only freshopt.Problem.")
-    rules_of(problem)
+    if problem.refresh.timers or any(own.set_charges is not None for own in rules_of(problem)):
+        raise InputError(
+            "A problem has timers or set_charges, whose costs hunt cannot confirm in rational "
+            "arithmetic. Leave them out, or price your rule's policy with freshopt.evaluate."
+        )
     best = solve(problem, time_limit=_SECONDS, check=False)
     if best.interrupted:
         raise KeyboardInterrupt

@@ -150,3 +150,12 @@ def test_rules_by_name_follow_their_items_as_a_problem_shrinks():
     assert "dear_disk: charge" in repr(found)
     with pytest.raises(fo.InputError, match="your own class"):
         fo.hunt(nothing, problems=replace(problem, rules=[Storage(1)]))
+
+
+@pytest.mark.parametrize(
+    "beyond", [{"refresh": fo.Refresh(timers=True)}, {"rules": [fo.Rule(set_charges=[[0, 1]])]}]
+)
+def test_costs_that_it_cannot_confirm_are_refused(beyond):
+    problem = fo.Problem(fo.Items([1.0], 0.1), caches=fo.Caches([1.0]), **beyond)
+    with pytest.raises(fo.InputError, match="timers or set_charges"):
+        fo.hunt(fo.solve, problems=[problem])

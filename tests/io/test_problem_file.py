@@ -174,7 +174,7 @@ def test_every_field_of_the_caches_and_limits_is_a_key():
         (ZIPF + "size = " + "[" * 10**5, [], "nested more than 16"),
         (ZIPF + "a." * 10**5 + "a = 1", [], "nested more than 16"),
         ("age = 1\n" + ZIPF, [], "Did you mean 'costs.age'"),
-        ("format = 3\n" + ZIPF, [], "Upgrade"),
+        ("format = 4\n" + ZIPF, [], "Upgrade"),
         ("", [], "no source of items"),
         ('[items]\nfile = "absent.csv"', [], "p.toml: Cannot read absent.csv"),
         ('[items]\nfile = "data\\new.csv"', [], "with / between"),

@@ -81,7 +81,7 @@ def test_false_claims_are_left_for_the_checker(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 3}, "Upgrade"),
+        ({"format": 4}, "Upgrade"),
         ({"cost": "3"}, "cost is '3'"),
         ({"cost": float("nan")}, "cost is nan"),
         ({"status": "best"}, "status is 'best'"),
