@@ -1,11 +1,13 @@
 """freshopt beside what a user would do without it: hand the direct model to SCIP or Clarabel."""
 
 import math
+import multiprocessing
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from functools import partial
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
@@ -40,17 +42,35 @@ def by_freshopt(name: str, method: str) -> Trace:
 
 
 def by_scip(name: str) -> Trace:
-    """SCIP is stopped now and then to be read, and goes on from where it was."""
-    model, trace, started = direct_model(PROBLEMS[name]()), [], time.perf_counter()
-    model.setParam("limits/gap", GAP)
-    for limit in np.geomspace(0.1, TIME_LIMIT, 25):
-        model.setParam("limits/time", limit)
-        model.optimize()
-        found, bound = model.getPrimalbound(), max(model.getDualbound(), 0)
-        trace.append((time.perf_counter() - started, 1 - bound / found if model.getNSols() else 1))
-        if model.getStatus() != "timelimit":
-            break
+    """SCIP can abort or hang on these models, so it sends each point from a process of its own."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe(duplex=False)
+    child, trace = context.Process(target=_run_scip, args=(name, theirs)), []
+    child.start()
+    theirs.close()
+    with suppress(EOFError):
+        while ours.poll(TIME_LIMIT + 15):
+            trace.append(ours.recv())
+    child.kill()
+    child.join()
     return trace
+
+
+def _run_scip(name: str, points: Connection) -> None:
+    from pyscipopt import SCIP_EVENTTYPE
+
+    model = direct_model(PROBLEMS[name]())
+    model.setParams({"limits/gap": GAP, "limits/time": TIME_LIMIT})
+    started = time.perf_counter()
+
+    def note(*_: object) -> None:
+        found, bound = model.getPrimalbound(), max(model.getDualbound(), 0)
+        gap = 1 - bound / found if model.getNSols() else math.inf
+        points.send((time.perf_counter() - started, gap))
+
+    model.attachEventHandlerCallback(note, [SCIP_EVENTTYPE.GAPUPDATED])
+    model.optimize()
+    note()
 
 
 def direct_model(problem: fo.Problem) -> Any:
@@ -85,30 +105,21 @@ def direct_model(problem: fo.Problem) -> Any:
     return model
 
 
-def traces(name: str) -> list[Trace]:
-    """A problem's trace for each column. It is empty where the solver aborts its process."""
-    found = [in_child(by_freshopt, name, method)[0] for method in ("auto", "mip")]
-    try:
-        return [*found, in_child(by_scip, name)[0]]
-    except BrokenProcessPool:
-        return [*found, []]
-
-
 def table(picture: Path | None) -> Iterator[Row]:
     """A row for each problem; then the picture of their gaps against time."""
     every = {}
     for name in PROBLEMS:
-        every[name] = traces(name)
+        ours = (in_child(by_freshopt, name, method)[0] for method in ("auto", "mip"))
+        every[name] = [*ours, by_scip(name)]
         yield name, *map(_ending, every[name])
     if picture is not None:
         _draw(every, picture)
 
 
 def _ending(trace: Trace) -> str:
-    if not trace:
-        return "aborted"
-    seconds, gap = trace[-1]
-    return f"{shown_gap(gap)} in {shown_seconds(seconds)} s"
+    seconds, gap = trace[-1] if trace else (0.0, math.inf)
+    early = gap > GAP and seconds < TIME_LIMIT / 2
+    return f"{shown_gap(gap)} in {shown_seconds(seconds)} s" + (", then stopped" if early else "")
 
 
 def _draw(every: dict[str, list[Trace]], path: Path) -> None:

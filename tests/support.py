@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from renewal import with_timers
 
 import freshopt as fo
 
@@ -127,12 +128,18 @@ def every_set(width):
     return (np.arange(2**width)[:, None] >> np.arange(width)[::-1] & 1).astype(float)
 
 
-def ratios(problem, n, split, sets):
-    """Item n's miss share and hit ratio in each of some sets of caches."""
+def own_shares(problem, n, split):
+    """The part of item n's requests that each cache gets."""
     items = problem.items
     if items.cache_rates is not None and items.request_rate[n]:
         split = items.cache_rates[n] / items.request_rate[n]
-    return (1 - sets) @ split / split.sum(), sets @ split / split.sum()
+    return split / split.sum()
+
+
+def ratios(problem, n, split, sets):
+    """Item n's miss share and hit ratio in each of some sets of caches."""
+    shares = own_shares(problem, n, split)
+    return (1 - sets) @ shares, sets @ shares
 
 
 def _picks(pick, count):
@@ -141,13 +148,19 @@ def _picks(pick, count):
     return chosen
 
 
-def options(problem, n, split, tolerance=1e-12, sets=None):
-    """For each set of caches: item n's cost, infinite if barred; and its use of each limit."""
+def options(problem, n, split, tolerance=1e-12, sets=None, ttl=None):
+    """For each set of caches: item n's cost, infinite if barred; and its use of each limit.
+
+    With timers, the item has ``ttl``, or else its best timers for no limit on origin rate.
+    """
     items, limits = problem.items, problem.limits
     sets = every_set(len(split)) if sets is None else sets
     miss, hit = ratios(problem, n, split, sets)
-    cost = item_cost(problem, n, miss, hit)
-    fetches, stored = items.request_rate[n] * miss, items.size[n] * sets
+    if problem.refresh.timers:
+        cost, fetches = with_timers(problem, n, own_shares(problem, n, split), sets, ttl=ttl)
+    else:
+        cost, fetches = item_cost(problem, n, miss, hit), items.request_rate[n] * miss
+    stored = items.size[n] * sets
     uses = [(fetches, limits.origin_rate), (stored.sum(axis=1), limits.storage)]
     if problem.caches.capacity is not None:
         uses += zip(stored.T, problem.caches.capacities, strict=False)
@@ -162,6 +175,8 @@ def options(problem, n, split, tolerance=1e-12, sets=None):
         weights = np.broadcast_to(weights, count)[: len(split)]
         uses += [(fetches * own, rule.origin_rate), (held @ weights, rule.storage)]
         cost += (rule.charge or 0) * (held @ weights)
+        if rule.set_charges is not None and own:  # with a row for each of the problem's items
+            cost += rule.set_charges[n][(sets @ 2 ** np.arange(len(split))).astype(int)]
         barred = held.sum(axis=1) < (rule.min_copies or 0)
         if rule.max_copies is not None:
             barred |= held.sum(axis=1) > rule.max_copies
@@ -200,7 +215,52 @@ def placements(problem, split=None, tolerance=1e-12):
 
 def brute_force(problem, split=None, tolerance=1e-12):
     """The least cost over every placement that keeps the limits; infinite if there is none."""
+    if problem.refresh.timers and problem.limits.origin_rate is not None:
+        return _best_with_priced_fetches(problem, split, tolerance)
     cost, origin = placements(problem, split, tolerance)
     if problem.limits.origin_rate is not None:
         cost = cost[origin <= problem.limits.origin_rate * (1 + tolerance)]
     return cost.min(initial=math.inf)
+
+
+def every_placement(problem, split, tolerance=1e-12):
+    """All placements, as 0s and 1s by item and cache; and their costs, infinite if not allowed."""
+    count = len(problem.items)
+    x = every_set(count * len(split)).reshape(-1, count, len(split))
+    return x, costs_of(problem, split, x, tolerance)
+
+
+def costs_of(problem, split, x, tolerance=1e-12, ttl=None):
+    """The cost of each of some placements, with its charges; infinite if it breaks a limit."""
+    ttl = [None] * len(problem.items) if ttl is None else ttl
+    each = [options(problem, n, split, tolerance, x[:, n], own) for n, own in enumerate(ttl)]
+    total = sum(cost for cost, _, _ in each)
+    for limit, (_, most) in enumerate(each[0][2]):
+        total[sum(uses[limit][0] for _, _, uses in each) > most * (1 + tolerance)] = math.inf
+    return total
+
+
+def _best_with_priced_fetches(problem, split, tolerance):
+    """Timers under a limit on origin rate: each placement gets the least price that keeps it."""
+    split = problem.caches.shares if split is None else np.asarray(split)
+    rest = replace(problem, limits=replace(problem.limits, origin_rate=None))
+    x, total = every_placement(rest, split, tolerance)
+    x, total = x[total < math.inf, None], total[total < math.inf, None]
+
+    def at(price):
+        items = range(len(problem.items))
+        each = (with_timers(rest, n, own_shares(rest, n, split), x[:, :, n], price) for n in items)
+        return (sum(parts) for parts in zip(*each, strict=True))
+
+    charges, best = total - next(at(0.0)), math.inf
+    low, step = np.full((len(x), 1), -60.0), 120.0
+    while len(x) and step > 1e-8:  # each round divides the range of the price's logarithm by 16
+        step /= 16
+        cost, fetches = at(np.exp(low + step * np.arange(17)))
+        cost, kept = cost + charges, fetches <= problem.limits.origin_rate
+        best = min(best, cost[kept].min(initial=math.inf))
+        last_broken = np.maximum(kept.argmax(axis=1) - 1, 0)
+        # Cost rises with the price, so only these placements could still be the best.
+        hopeful = kept.any(axis=1) & (cost[np.arange(len(x)), last_broken] < best)
+        x, charges, low = x[hopeful], charges[hopeful], (low + step * last_broken[:, None])[hopeful]
+    return best
