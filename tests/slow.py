@@ -17,6 +17,8 @@ WHOLE = {
 
 #: These sweep over many cases. The first of every five stays in ``make test``.
 SWEEPS = {
+    "test_a_pages_examples_run",
+    "test_a_problem_file_is_solved",
     "test_a_copy_is_a_model_of_its_own",
     "test_a_cut_last_line_is_read_right_or_not_at_all",
     "test_a_limit_on_age_can_go_and_come_back",
