@@ -118,6 +118,8 @@ def main() -> None:
                 f"\nOther work was using {busy:.0f}% of the processors as this table began."
             )
             print(text[-1])
+        if name == "scip":
+            text.append(f"\n![The gap against time, for freshopt and SCIP]({PICTURE.name})")
         if arguments.write:
             write(name, "\n".join(text))
     sys.exit("\n".join(failed) or None)
