@@ -44,7 +44,7 @@ TIMERS = [
     Solve("Paper, 3 caches", partial(w.paper_timers, True), 1e-6),
     Solve("Paper, 3 caches, no multicast", partial(w.paper_timers, False), 1e-6),
     Solve("CDN, 16 caches", partial(w.cdn_timers, 16, True), 1e-4),
-    Solve("CDN, 16 caches, 2% fewer fetches", partial(w.cdn_timers, 16, True, 0.98), 1e-4),
+    Solve("CDN, 16 caches, 1% fewer fetches", partial(w.cdn_timers, 16, True, 0.99), 1e-4),
     Solve("CDN, 16 caches, no multicast", partial(w.cdn_timers, 16, False), 1e-4),
     Solve(
         "CDN, 16 caches, no multicast, 2% fewer fetches",

@@ -124,7 +124,9 @@ def _can_be_priced(problem: Problem) -> bool:
     if (problem.caches.count or 0) <= _MOST_LISTED:
         return True
     cost = problem.form.cost
-    return isinstance(cost, PaperCost) and cost.ageing.coefficients is not None
+    if isinstance(cost, PaperCost):
+        return cost.ageing.coefficients is not None
+    return isinstance(cost, Timers)
 
 
 def _is_conic(problem: Problem) -> bool:

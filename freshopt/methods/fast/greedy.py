@@ -23,6 +23,7 @@ import numpy as np
 
 from freshopt.core.bisection import lowest_price
 from freshopt.core.cost import ratio
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.replicas import spread
@@ -35,7 +36,9 @@ from freshopt.theory import proposition4
 def applies(problem: Problem) -> bool:
     """Whether shares are equal, and the rows are at most one of each kind, on one set of sizes."""
     form, rows = problem.form, problem.form.rows
-    if form.item_shares is not None or form.copy_ranges or form.charges or form.required.any():
+    if not isinstance(form.cost, PaperCost) or form.item_shares is not None:
+        return False
+    if form.copy_ranges or form.charges or form.required.any():
         return False
     equal = problem.kind == "equal" or np.ptp(problem.caches.shares) == 0
     on_all = all(isinstance(r.items, slice) and r.caches is None and not r.signed for r in rows)

@@ -25,7 +25,7 @@ def candidates(problem: Problem) -> Ints:
     Dropping every copy of any other keeps its restrictions, eases every row and costs no more.
     """
     form, cost = problem.form, problem.form.cost
-    gains, needed = cost.worth_caching.copy(), form.required | (cost.uncached == np.inf)
+    gains, needed = cost.worth_caching.copy(), form.required
     for term in (*form.rows, *form.charges):
         if isinstance(term, Row) and term.counts == "misses":
             gains[term.items] |= term.weight > 0

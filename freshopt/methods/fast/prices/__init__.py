@@ -21,7 +21,8 @@ The steps are these, and each is taken only while the gap is open.
 Step 5 needs every set listed, and with over 100 caches the method ends at step 2 once it has a
 policy. So with many caches the gap can stay open while time is left.
 
-Listing asks the cost only what ``core.cost.Cost`` answers. The compiled search needs the paper's.
+Listing asks the cost only what ``core.cost.Cost`` answers. The compiled search has its own algebra,
+for the paper's cost and for timers.
 """
 
 import math
@@ -30,9 +31,9 @@ import numpy as np
 
 from freshopt.core.errors import InputError
 from freshopt.core.minimiser import blocks
-from freshopt.core.paper_cost import PaperCost
 from freshopt.core.policy import Policy
 from freshopt.core.search import Search
+from freshopt.core.timers import MulticastTimers
 from freshopt.methods.fast import greedy
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.prices import listing, searching
@@ -50,6 +51,8 @@ from freshopt.methods.fast.prices.searching import Searching
 _ALWAYS_LISTED, _QUICK_CELLS = 6, 5_000_000
 #: This many cells can still be listed the few times that closing a gap takes.
 _MOST_CELLS = 300_000_000
+#: What a cell counts for with multicast timers, whose cost is slow; and if it is not kept.
+_TIMER_CELLS, _RETUNED_CELLS = 5, 100
 #: Merging identical items seldom shrinks a catalogue by more than this factor.
 _BEST_MERGING = 250
 #: Items that might be cached times caches, for the compiled search: a byte each, a few times over.
@@ -82,8 +85,9 @@ def solve(search: Search) -> None:
         _nothing_to_choose(search, groups)
         return
     cells = len(groups) * sets
-    can_search = isinstance(cost, PaperCost) and cost.ageing.coefficients is not None
-    if len(shares) <= _ALWAYS_LISTED or cells <= _QUICK_CELLS or not can_search:
+    if isinstance(cost, MulticastTimers):
+        cells *= _TIMER_CELLS if problem.form.origin_row is None else _RETUNED_CELLS
+    if len(shares) <= _ALWAYS_LISTED or cells <= _QUICK_CELLS or not searching.can_search(cost):
         _by_listing(search, groups)
     else:
         _by_searching(search, groups, can_list=cells <= _MOST_CELLS)
@@ -108,14 +112,17 @@ def _by_listing(search: Search, groups: Groups) -> None:
     unpriced = relaxation.price(relaxation.prices).choices
     if not search.infeasible:
         use = pricing.total_use(unpriced)
-        if (use <= groups.room + 1e-13 * np.abs(use)).all():
+        fits = use <= groups.room + 1e-13 * np.abs(use)
+        if pricing.origin is not None:
+            fits[pricing.origin] = True  # longer timers may yet keep it
+        if fits.all():
             relaxation.offer(unpriced)
     if search.infeasible or search.gap <= search.target_gap:
         return
     # Column generation also gets the choices with the fewest copies. Mixed with the first ones,
     # they usually keep the rows.
     frugal = unpriced.take(slice(0))  # no copies at all
-    if pricing.required.any():  # ignore the cost, and price only the copies
+    if groups.form.required.any():  # ignore the cost, and price only the copies
         on_copies = np.zeros(len(groups.room))
         for row, at in groups.form.row_slices():
             on_copies[at] = row.counts != "misses"
@@ -143,7 +150,7 @@ def _by_searching(search: Search, groups: Groups, can_list: bool) -> None:
             f"{choosing:,} items worth caching times {len(shares):,} caches is over the ceiling of "
             f"{MAX_SEARCHED:,}. Use fewer caches, or an equal split with no rules."
         )
-    if not _wait_for_kernel(relaxation):
+    if pricing.needs_kernel and not _wait_for_kernel(relaxation):
         return
     if not len(groups.room):  # with no rows, each item's best set is the answer
         relaxation.price(relaxation.prices)  # its bound tells the next round how exact to be
@@ -177,7 +184,7 @@ def _wait_for_kernel(relaxation: Lagrangian) -> bool:
 def _answer_roughly(relaxation: Lagrangian) -> None:
     """Bound the cost with every item at its ideal hit ratio, and fill the caches greedily."""
     search, pricing, form = relaxation.search, relaxation.pricing, relaxation.groups.form
-    if not any(charge.signed for charge in form.charges):
+    if form.cost.convex and not form.signed:
         bound = relaxation.groups.other_cost
         for block in blocks(len(form), search.deadline):
             cost = form.convex_cost[block]

@@ -12,12 +12,17 @@ them again from the root's prices.
 A linear program over the remaining options suggests each node's prices. The bound is recomputed
 from them, so nothing rests on the solver: where it fails, the node is only divided further.
 
+If the cost retunes, a node inherits its parent's price on origin rate. Where that does not close
+it, it tries the price at which its own solution just keeps that row. Once every copy is decided,
+that price makes the bound equal to the placement's cost.
+
 The tree is saved as a list of its nodes, each before those below it, and the side without the copy
 first. A branch is ``"item:cache"``, counting from 1. A leaf is its prices: None stands for those of
 the root, and an empty list for zeros.
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +30,7 @@ from scipy import sparse
 
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.prices.column_generation import prices_from
-from freshopt.methods.fast.prices.core_problem import CoreProblem
+from freshopt.methods.fast.prices.core_problem import CoreProblem, Costing
 from freshopt.solvers.milp.highs import WarmLp
 from freshopt.solvers.milp.program import Program
 
@@ -35,6 +40,8 @@ _MOST_OPTIONS, _MOST_WORK, _OVERHEAD = 5000, 3_000_000, 1000
 #: After this many programs, a tree is given up if it is on course for this many times its budget.
 #: The allowance is large because the first branches are the slow ones.
 _TRIAL, _OPTIMISM = 300, 30
+#: With more timers than this to retune, only nodes that have no copy left to decide do it.
+_MOST_RETUNED = 2000
 #: Python's stack allows no deeper a recursion.
 _DEEPEST = 400
 
@@ -44,6 +51,21 @@ class _Certificate(NamedTuple):
 
     bound: float
     prices: Floats
+
+
+class _Node(NamedTuple):
+    """What is known of a node, and is handed down to those below it.
+
+    Attributes:
+        best: its highest bound.
+        program: the costs that it is priced with.
+        prices, weights: the last solution of that program, here or above; and its weights, if here.
+    """
+
+    best: _Certificate
+    program: "_NodeProgram"
+    prices: Floats
+    weights: Floats | None = None
 
 
 class _Copy(NamedTuple):
@@ -86,53 +108,34 @@ class _CopyBranching:
         self.option, self.item = option[order], self.groups.members[member[order]]
         opens_item = np.diff(self.item, prepend=-1) != 0
         self.first, self.owner = np.flatnonzero(opens_item), np.cumsum(opens_item) - 1
-        self.use, self.held = core.use.take(self.option), core.options.held[self.option]
-        self.solver = WarmLp(self._program(), core.relaxation.unit or 1.0)
+        self.held = core.options.held[self.option]
         self.nodes: list[Any] = []
+        self.offered: set[bytes] = set()
         #: How many programs may be solved, and how many have been.
         self.budget, self.spent = _MOST_WORK // (len(option) + _OVERHEAD), 0
         #: The part of the tree that is done, if every branch halves it.
         self.done = 0.0
 
-    def _program(self) -> Program:
-        """The rows, and for each item weights that add up to 1."""
-        size, ones = len(self.option), np.ones(len(self.first))
-        room = self.groups.room - self.core.settled_use.rows
-        of_item = sparse.csr_array((np.ones(size), (self.owner, np.arange(size))))
-        return Program(
-            cost=self.use.cost,
-            matrix=sparse.vstack([sparse.csr_array(self.use.rows.T), of_item]),
-            row_lower=np.append(np.full(len(room), -np.inf), ones),
-            row_upper=np.append(room, ones),
-            lower=np.zeros(size),
-            upper=np.ones(size),
-        )
-
     def run(self, ceiling: float) -> None:
-        root = self.core.prices
-        bound = min(self._explore(np.ones(len(self.option), bool), root, 0), ceiling)
+        root, live = self.core.prices, np.ones(len(self.option), bool)
+        program = _NodeProgram(self, self.core.costing)
+        bound = min(self._explore(live, program, root, 0), ceiling)
         if bound > self.search.bound:
             rows = [row.name for row in self.groups.form.rows]
             tree = {"kind": "copies", "rows": rows, "root": root.tolist(), "nodes": self.nodes}
             self.search.prove(min(bound, self.search.cost), "search-tree", tree=tree)
 
-    def _explore(self, live: Bools, prices: Floats, depth: int) -> float:
-        """Save the subtree of the node that has the ``live`` columns, and return its bound.
-
-        ``prices`` are those of the nearest node above whose program was solved.
-        """
-        best, weights = self._without_solver(live, prices), None
-        if best.bound < self.core.goal and self._may_go_on():
-            solved, weights = self._with_solver(live)
-            if solved.bound > best.bound:
-                best = solved
-            if weights is not None:
-                prices = solved.prices
-            self._offer(live, weights)
+    def _explore(self, live: Bools, program: "_NodeProgram", prices: Floats, depth: int) -> float:
+        """Save the subtree of the node that has the ``live`` columns, and return its bound."""
+        node = self._bounded(live, program, prices)
+        if node.best.bound < self.core.goal and self._may_go_on():
+            node = self._retuned(live, node)
+        best, program, prices, weights = node
 
         copy = None
         if best.bound < self.core.goal and self._may_go_on() and depth < _DEEPEST:
-            copy = self._most_doubtful_copy(live, weights, prices)
+            mainly_for_room = program.options.priced(prices, 1e-3)
+            copy = self._most_doubtful_copy(live, weights, mainly_for_room)
         if copy is None:
             self._save_leaf(best.prices, depth)
             return best.bound
@@ -141,9 +144,9 @@ class _CopyBranching:
         self.nodes.append(f"{self.item[self.first[copy.owner]] + 1}:{copy.cache + 1}")
         others, agrees = self.owner != copy.owner, self.held[:, copy.cache] == copy.likely
         start = len(self.nodes)
-        likely_bound = self._explore(live & (others | agrees), prices, depth + 1)
+        likely_bound = self._explore(live & (others | agrees), program, prices, depth + 1)
         middle = len(self.nodes)
-        unlikely_bound = self._explore(live & (others | ~agrees), prices, depth + 1)
+        unlikely_bound = self._explore(live & (others | ~agrees), program, prices, depth + 1)
         if copy.likely:  # the side without the copy is saved first
             self.nodes[start:] = self.nodes[middle:] + self.nodes[start:middle]
         return min(likely_bound, unlikely_bound)
@@ -162,51 +165,54 @@ class _CopyBranching:
             self.budget = 0
         return self.budget > 0
 
-    def _bound(self, live: Bools, prices: Floats, cost_weight: float = 1.0) -> float:
-        """The Lagrangian bound of a node. Without the cost, a positive one proves it infeasible."""
-        paid = np.where(live, self.use.priced(prices, cost_weight), np.inf)
-        least = np.minimum.reduceat(paid, self.first).sum()
-        total = float(least + self.core.settled_use.priced(prices, cost_weight))
-        return self.groups.bound(total, prices, cost_weight)
-
-    def _without_solver(self, live: Bools, prices: Floats) -> _Certificate:
-        """The best bound at hand: at no prices, at the inherited ones, or by one overfull row."""
-        least = np.minimum.reduceat(np.where(live[:, None], self.use.rows, np.inf), self.first)
-        overfull = least.sum(axis=0) + self.core.settled_use.rows > self.groups.room
-        found = [_Certificate(self._bound(live, x), x) for x in (np.zeros_like(prices), prices)]
-        for row in np.flatnonzero(overfull).tolist():
-            on_row = np.eye(1, len(prices), row)[0]
-            if self._bound(live, on_row, cost_weight=0.0) > 0:
-                found.append(_Certificate(math.inf, on_row))
-        return max(found, key=lambda certificate: certificate.bound)
-
-    def _with_solver(self, live: Bools) -> tuple[_Certificate, Floats | None]:
-        """The bound at the linear program's prices, and its weights if it has a solution."""
+    def _bounded(self, live: Bools, program: "_NodeProgram", prices: Floats) -> _Node:
+        """Bound a node at the inherited ``prices``, and if that is not enough solve its program."""
+        node = _Node(program.without_solver(live, prices), program, prices)
+        if node.best.bound >= self.core.goal or not self._may_go_on():
+            return node
         self.spent += 1
-        self.solver.set_bounds(np.arange(len(live)), np.zeros(len(live)), live.astype(float))
-        outcome = self.solver.solve(self.search.deadline)
-        duals = outcome.ray if outcome.status == "infeasible" else outcome.duals
-        if duals is None or not np.isfinite(duals).all():
-            return _Certificate(-math.inf, self.core.prices), None
-        prices = prices_from(duals[: len(self.core.prices)])
-        if self._bound(live, prices, cost_weight=0.0) > 0:
-            return _Certificate(math.inf, prices), None
-        weights = outcome.values if outcome.status == "optimal" else None
-        return _Certificate(self._bound(live, prices), prices), weights
+        solved, weights = program.solve(live, self.search.deadline)
+        self._offer(program, self._taken(live, program, weights))
+        best = solved if solved.bound > node.best.bound else node.best
+        return _Node(best, program, prices if weights is None else solved.prices, weights)
 
-    def _offer(self, live: Bools, weights: Floats | None) -> None:
-        """Give each item its weightiest option, or else its cheapest; offer that if it gains."""
-        score = np.where(live, -self.use.cost if weights is None else weights, -np.inf)
-        taken = np.lexsort((-score, self.owner))[self.first]
-        settled, room = self.core.settled_use, self.groups.room
-        use = self.use.rows[taken].sum(axis=0) + settled.rows
-        cost = self.groups.other_cost + (self.use.cost[taken].sum() + settled.cost)
+    def _retuned(self, live: Bools, node: _Node) -> _Node:
+        """The node at the price on origin rate that suits its solution, if that is better."""
+        retuning, decided = self.core.retuning, np.count_nonzero(live) == len(self.first)
+        if retuning is None or not (decided or len(retuning.rates) <= _MOST_RETUNED):
+            return node
+        weights = node.weights
+        if weights is None or decided:
+            weights = np.zeros(len(live))
+            weights[self._taken(live, node.program, None)] = 1
+        amounts = np.bincount(self.option, weights, len(self.core.owner)).astype(float)
+        tolerance = (0.0 if decided else 1e-5) * abs(node.best.bound)
+        price = retuning.price_for(amounts, float(node.prices[retuning.place]), tolerance)
+        if price == math.inf:
+            return node
+        prices = node.prices.copy()
+        prices[retuning.place] = price
+        other = self._bounded(live, _NodeProgram(self, retuning.at(price)), prices)
+        return other if other.best.bound > node.best.bound else node
+
+    def _taken(self, live: Bools, program: "_NodeProgram", weights: Floats | None) -> Ints:
+        """Each item's weightiest column, or else its cheapest."""
+        score = np.where(live, -program.options.cost if weights is None else weights, -np.inf)
+        return np.lexsort((-score, self.owner))[self.first]
+
+    def _offer(self, program: "_NodeProgram", taken: Ints) -> None:
+        """Offer the policy of some columns, if it may keep the rows and gain."""
+        chosen, settled, room = program.options.take(taken), program.settled, self.groups.room
+        use = chosen.rows.sum(axis=0) + settled.rows
+        cost = self.groups.bound(float(chosen.cost.sum() + settled.cost), program.paid)
         if cost < self.search.cost and (use <= room + 1e-13 * (np.abs(room) + np.abs(use))).all():
             amounts = np.bincount(self.option[taken], minlength=len(self.core.owner))
-            self.core.offer(amounts.astype(float))
+            if (key := amounts.tobytes()) not in self.offered:
+                self.offered.add(key)
+                self.core.offer(amounts.astype(float))
 
     def _most_doubtful_copy(
-        self, live: Bools, weights: Floats | None, prices: Floats
+        self, live: Bools, weights: Floats | None, paid: Floats
     ) -> _Copy | None:
         """The undecided copy that is nearest to half held, where its item has most to lose."""
         # By item and cache: how many live options have the copy, and how much of it is held.
@@ -218,8 +224,7 @@ class _CopyBranching:
         held = holding / options
         if weights is not None:
             held = np.add.reduceat(self.held * weights[:, None], self.first).clip(0, 1)
-        # The spread is how widely the item's options differ, mainly in the room that they pay for.
-        paid = self.use.priced(prices, 1e-3)
+        # The spread is how widely the item's options differ in what is ``paid`` for them.
         dearest = np.maximum.reduceat(np.where(live, paid, -np.inf), self.first)
         cheapest = np.minimum.reduceat(np.where(live, paid, np.inf), self.first)
         # The tiny terms keep an order among copies that are whole, or have no spread.
@@ -227,3 +232,64 @@ class _CopyBranching:
         doubt = (np.minimum(held, 1 - held) + 1e-9 * (1 + held)) * spread[:, None]
         owner, cache = np.unravel_index(np.where(undecided, doubt, -1).argmax(), doubt.shape)
         return _Copy(int(owner), int(cache), likely=bool(held[owner, cache] > 0.5))
+
+
+class _NodeProgram:
+    """The linear program of any node under one costing, and the bounds that prices prove in it.
+
+    Prices here are whole ones, as they are saved: they include those that the costing has ``paid``.
+    """
+
+    def __init__(self, tree: _CopyBranching, costing: Costing) -> None:
+        self.tree, self.groups = tree, tree.groups
+        self.options = costing.options.take(tree.option)
+        self.settled, self.paid = costing.settled, costing.paid
+
+    def bound(self, live: Bools, prices: Floats, cost_weight: float = 1.0) -> float:
+        """The Lagrangian bound of a node. Without the cost, a positive one proves it infeasible."""
+        unpaid = prices - cost_weight * self.paid
+        each = np.where(live, self.options.priced(unpaid, cost_weight), np.inf)
+        least = np.minimum.reduceat(each, self.tree.first).sum()
+        total = float(least + self.settled.priced(unpaid, cost_weight))
+        return self.groups.bound(total, prices, cost_weight)
+
+    def without_solver(self, live: Bools, prices: Floats) -> _Certificate:
+        """The best bound at hand: at no new prices, at inherited ones, or by an overfull row."""
+        use = np.where(live[:, None], self.options.rows, np.inf)
+        least = np.minimum.reduceat(use, self.tree.first).sum(axis=0) + self.settled.rows
+        found = [_Certificate(self.bound(live, x), x) for x in (self.paid, prices)]
+        for row in np.flatnonzero(least > self.groups.room).tolist():
+            on_row = np.eye(1, len(prices), row)[0]
+            if self.bound(live, on_row, cost_weight=0.0) > 0:
+                found.append(_Certificate(math.inf, on_row))
+        return max(found, key=lambda certificate: certificate.bound)
+
+    def solve(self, live: Bools, deadline: float) -> tuple[_Certificate, Floats | None]:
+        """The bound at the program's duals, and its weights if it has a solution."""
+        self._solver.set_bounds(np.arange(len(live)), np.zeros(len(live)), live.astype(float))
+        outcome = self._solver.solve(deadline)
+        duals = outcome.ray if outcome.status == "infeasible" else outcome.duals
+        if duals is None or not np.isfinite(duals).all():
+            return _Certificate(-math.inf, self.paid), None
+        prices = prices_from(duals[: len(self.paid)])
+        if self.bound(live, prices, cost_weight=0.0) > 0:
+            return _Certificate(math.inf, prices), None
+        prices += self.paid
+        weights = outcome.values if outcome.status == "optimal" else None
+        return _Certificate(self.bound(live, prices), prices), weights
+
+    @cached_property
+    def _solver(self) -> WarmLp:
+        """The rows, and for each item weights that add up to 1."""
+        owner, ones = self.tree.owner, np.ones(len(self.tree.first))
+        size, room = len(owner), self.groups.room - self.settled.rows
+        of_item = sparse.csr_array((np.ones(size), (owner, np.arange(size))))
+        program = Program(
+            cost=self.options.cost,
+            matrix=sparse.vstack([sparse.csr_array(self.options.rows.T), of_item]),
+            row_lower=np.append(np.full(len(room), -np.inf), ones),
+            row_upper=np.append(room, ones),
+            lower=np.zeros(size),
+            upper=np.ones(size),
+        )
+        return WarmLp(program, self.tree.core.relaxation.unit or 1.0)

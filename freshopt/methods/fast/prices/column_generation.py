@@ -250,7 +250,8 @@ class Master:
         return self._columns(choices, self.edges, len(self._rounds) - 1)
 
     def _pieces(self, round_: int, start: int, stop: int) -> Columns:
-        choices = Choices(np.arange(start, stop), self._rounds[round_].matrix(start, stop))
+        chosen = self._rounds[round_]
+        choices = Choices(np.arange(start, stop), chosen.matrix(start, stop), chosen.fetch_price)
         edges = np.unique(np.linspace(start, stop, _PIECES + 1).astype(int))
         return self._columns(choices, edges, round_)
 
@@ -323,7 +324,7 @@ class _PackedChoices:
 
     def __init__(self, choices: Choices) -> None:
         self.group, self.width = choices.group.astype(np.int32), choices.held.shape[1]
-        self.bits = np.packbits(choices.held, axis=None)
+        self.bits, self.fetch_price = np.packbits(choices.held, axis=None), choices.fetch_price
 
     def matrix(self, start: int, stop: int) -> Bools:
         """The sets of the groups from ``start`` to ``stop - 1``."""

@@ -9,20 +9,29 @@ The core problem, as Balas and Zemel call it for knapsacks, takes a given number
 least reduced cost. Every other group is *settled* in the set that column generation gave it. Any
 policy outside the core costs at least the bound plus the least reduced cost that was left out. Once
 that is enough to close the gap, solving the core solves the whole problem.
+
+If the cost retunes, an option has no one cost and use, so the program is a relaxation. Fix a price
+π on origin rate. Give each option its cost at the best timers for π, with that price paid on its
+fetches, and refund the price of the row's room. In the row itself, count only the fetches that even
+the longest timers make. No placement costs less than it does there, and at the π that its
+timers need, the two agree.
 """
 
 import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from freshopt.core.bisection import lowest_price
 from freshopt.core.validate import Floats
 from freshopt.methods.fast.presolve import ROUNDING
 from freshopt.methods.fast.prices.column_generation import Vertex
 from freshopt.methods.fast.prices.relaxation import Choices, Lagrangian
+from freshopt.methods.fast.rows import Use
 from freshopt.solvers.milp.program import Outcome, Program, Request
 from freshopt.solvers.milp.solve import MilpSolve, run_solver
 
@@ -32,6 +41,18 @@ _SEARCH_TIME = 0.7
 _MARGINS = (0.0, 1e-6, 1e-4)
 
 
+class Costing(NamedTuple):
+    """What one item of each option uses and costs, and what the settled groups do in all.
+
+    Attributes:
+        paid: the prices that these costs include: zeros, but for a π on origin rate.
+    """
+
+    options: Use
+    settled: Use
+    paid: Floats
+
+
 class CoreProblem:
     """About ``size`` options beside the best ones, around a vertex of the linear program.
 
@@ -39,8 +60,9 @@ class CoreProblem:
         options: in order of group. A group that has options is *in doubt*.
         owner: for each option, which of the groups in doubt it is for, counting from 0.
         first, count: for each group in doubt, its first option and its number of items.
-        use, reduced: for each option, what one item uses and costs, and its reduced cost.
-        settled, settled_use: the sets of all the other groups, and what they use and cost in all.
+        reduced: each option's reduced cost.
+        settled: the sets of all the other groups.
+        costing: that at ``prices``; and ``retuning`` gives others, if the cost retunes.
         bound: the Lagrangian bound at ``prices``.
         error: how far rounding may have moved a reduced cost.
         outside: no policy that is not made of these options costs less than this.
@@ -57,7 +79,7 @@ class CoreProblem:
         # alternative, the group is put in doubt. If it only ties, the group may stay settled: there
         # can be millions of ties, and the vertex's choice among them is what keeps the rows.
         not_best = (best_held != vertex.main.held).any(axis=1)
-        second_best = vertex.main.take(not_best)
+        second_best = vertex.main.take(not_best)._replace(fetch_price=best.choices.fetch_price)
         extra = pricing.each_use(second_best).priced(self.prices) - best.value[second_best.group]
         dear = second_best.group[(extra > left_out) & (left_out > 0)]
         in_doubt = np.zeros(len(groups), bool)
@@ -69,12 +91,15 @@ class CoreProblem:
         self.options = options = _distinct(parts)
         _, self.first, self.owner = np.unique(options.group, return_index=True, return_inverse=True)
         self.count = groups.count[in_doubt]
-        self.use = pricing.each_use(options)
-        self.reduced = self.use.priced(self.prices) - best.value[options.group]
-
         self.settled = vertex.main.take(~in_doubt)
         all_of_them = np.array([0, len(self.settled.group)])
-        self.settled_use = pricing.use(self.settled, groups.count[~in_doubt], all_of_them).take(0)
+        settled_use = pricing.use(self.settled, groups.count[~in_doubt], all_of_them).take(0)
+        self.costing = Costing(pricing.each_use(options), settled_use, np.zeros_like(self.prices))
+        self.retuning = None if pricing.origin is None else Retuning(self, pricing.origin)
+        if self.retuning is not None:
+            self.costing = self.retuning.at(best.choices.fetch_price)
+        paid = self.costing.options.priced(self.prices - self.costing.paid)
+        self.reduced = paid - best.value[options.group]
 
         self.bound = groups.bound(float((groups.count * best.bound).sum()), self.prices)
         # Reduced costs are differences of totals this large.
@@ -106,6 +131,59 @@ class CoreProblem:
         return self.relaxation.offer(Choices(group, held), counts.astype(int))
 
 
+class Retuning:
+    """A core problem's costs at any price on origin rate, whose ``place`` it is given."""
+
+    def __init__(self, core: CoreProblem, place: int) -> None:
+        self.place, self.untuned, pricing = place, core.costing, core.relaxation.pricing
+        self.room, self.usual_price = float(core.groups.room[place]), pricing.usual_fetch_price
+        # Only cached items have timers. The arrays have the options first, and then settled groups.
+        is_cached = np.asarray(core.settled.held.any(axis=1))
+        cached, uncached = core.settled.take(is_cached), core.settled.group[~is_cached]
+        group, held = np.append(core.options.group, cached.group), (core.options.held, cached.held)
+        self.sets, self.cost = (
+            pricing.sets(Choices(group, np.vstack(held))),
+            pricing.form.cost[group],
+        )
+        self.rates, self.settled_count = pricing.rates[group], core.groups.count[cached.group]
+        self.uncached_rate = float(core.groups.count[uncached] @ pricing.rates[uncached])
+        self.unpriced_costs = self.cost.in_sets(self.sets)
+        fewest = self._split(
+            self.rates * self.cost.times(0.0).fetches(self.sets), self.uncached_rate
+        )
+        self.untuned.options.rows[:, place], self.untuned.settled.rows[place] = fewest
+
+    def at(self, price: float) -> Costing:
+        """The costing with a price on each fetch."""
+        rise = self.cost.plus(price * self.rates).in_sets(self.sets) - self.unpriced_costs
+        on_options, on_settled = self._split(rise, price * self.uncached_rate)
+        options, settled, none = self.untuned
+        paid = none.copy()
+        paid[self.place] = price
+        options = options._replace(cost=options.cost + on_options)
+        return Costing(options, settled._replace(cost=settled.cost + on_settled), paid)
+
+    def price_for(self, amounts: Floats, guess: float, tolerance: float) -> float:
+        """The least price at which so many items in each option keep the row; perhaps infinity."""
+
+        def excess(price: float) -> float:
+            fetches = self.rates * self.cost.plus(price * self.rates).fetches(self.sets)
+            by_option, settled = self._split(fetches, self.uncached_rate)
+            return float(amounts @ by_option + settled - self.room)
+
+        fewest = amounts @ self.untuned.options.rows[:, self.place]
+        if fewest + self.untuned.settled.rows[self.place] > self.room:
+            return math.inf
+        return (
+            lowest_price(excess, guess or self.usual_price, tolerance) if excess(0.0) > 0 else 0.0
+        )
+
+    def _split(self, values: Floats, uncached: float) -> tuple[Floats, float]:
+        """Values for the options, and the total for all the settled groups."""
+        count = len(values) - len(self.settled_count)
+        return values[:count], float(self.settled_count @ values[count:]) + uncached
+
+
 def _distinct(parts: Sequence[Choices]) -> Choices:
     """The choices in any of some parts, each once, in order of group."""
     choices = Choices(np.concatenate([p.group for p in parts]), np.vstack([p.held for p in parts]))
@@ -122,14 +200,14 @@ class MoveProgram:
 
     def __init__(self, core: CoreProblem) -> None:
         self.core, self.search = core, core.search
-        groups, settled = core.groups, core.settled_use
+        groups, (options, settled, paid) = core.groups, core.costing
         #: The best option of each group in doubt; and the other options, with their groups.
         self.best = np.lexsort((core.reduced, core.owner))[core.first]
         self.moves = np.delete(np.arange(len(core.owner)), self.best)
         self.owner = core.owner[self.moves]
 
-        best = core.use.take(self.best)
-        before, after = best.take(self.owner), core.use.take(self.moves)
+        best = options.take(self.best)
+        before, after = best.take(self.owner), options.take(self.moves)
         room = groups.room - (settled.rows + core.count @ best.rows)
         # How far rounding may have moved the room and the cost before any move.
         room_error = ROUNDING * (np.abs(settled.rows) + core.count @ np.abs(best.rows))
@@ -148,7 +226,7 @@ class MoveProgram:
             lower=np.zeros(size),
             upper=core.count[self.owner],
             integer=np.ones(size, bool),
-            constant=groups.other_cost + float(settled.cost + core.count @ best.cost),
+            constant=groups.bound(float(settled.cost + core.count @ best.cost), paid),
             slack=np.append(room_error + ROUNDING * groups.stated, np.zeros(doubtful)),
         )
         self._run: MilpSolve | None = None
@@ -164,7 +242,7 @@ class MoveProgram:
         def should_stop(outcome: Outcome) -> bool:
             return accepted(outcome) and search.finished
 
-        largest_use = np.abs(self.core.use.rows).max(axis=0)
+        largest_use = np.abs(self.core.costing.options.rows).max(axis=0)
         for margin in _MARGINS:
             upper = program.row_upper.copy()
             upper[: len(largest_use)] -= margin * largest_use

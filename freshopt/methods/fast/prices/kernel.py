@@ -48,6 +48,9 @@ _STEEPEST = 16.0
 #: Further nodes for each cache, for a search that has run out before finding any allowed set.
 _NODES_FOR_ANY_SET = 64
 
+#: A timer that spans this many requests saves no fetches by being longer, to all the digits.
+_ENDLESS = 1e80
+
 #: For functions that only compiled code calls, and that allocate nothing. Without reference
 #: counts the search is 1.5 times as fast, and without wrappers it compiles sooner.
 _LEAN: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
@@ -60,6 +63,7 @@ class Item(NamedTuple):
     Attributes:
         a, b, churn, square: f(m) = b·m + a·(1 − m)·(1/m + square·churn/m²), unless the ageing
             cost is a list. The rises of that list are passed beside the item, as ``rises``.
+        timed, longest: 1 if it has a multicast timer instead, and the most requests that may span.
         least, most: its range of m.
         sum_error: the relative error of a sum of shares, which must not pass for a hit ratio.
         enough: its search may end once its best value is this near to its bound.
@@ -69,6 +73,8 @@ class Item(NamedTuple):
     b: float
     churn: float
     square: float
+    timed: float
+    longest: float
     least: float
     most: float
     sum_error: float
@@ -212,7 +218,7 @@ def solve(
         order[k] = k
     for n in range(len(items)):
         x = items[n]
-        item = Item(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7])
+        item = Item(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7], x[8], x[9])
         count = 0
         for r in range(len(limits)):
             if applies[class_of[n], r]:
@@ -230,12 +236,14 @@ def solve(
         )
 
 
-# The cost. It mirrors ``core.paper_cost``, which Numba cannot call.
+# The cost. It mirrors ``core.paper_cost`` and ``core.timers``, which Numba cannot call.
 
 
 @_helper
 def _cost(item: Item, rises: Floats, miss: float) -> float:
     """f(m), erring low."""
+    if item.timed:
+        return _timed(item, miss)[0]
     a, b, churn = item.a, item.b, item.churn
     hit = 1 - miss - miss * item.sum_error
     if a == 0 or hit <= 0:
@@ -269,6 +277,8 @@ def _falling(item: Item, rises: Floats, miss: float) -> tuple[float, float]:
 @_helper
 def _slope(item: Item, rises: Floats, miss: float) -> float:
     """f′(m)."""
+    if item.timed:
+        return _timed(item, miss)[1]
     return item.b - item.a * _falling(item, rises, miss)[0] if item.a else item.b
 
 
@@ -278,6 +288,8 @@ def _best_miss(item: Item, rises: Floats, rate: float) -> float:
     low, high = item.least, item.most
     if rate >= item.b:
         return high
+    if item.timed:
+        return _best_timed_miss(item, rate)
     odds = (item.b - rate) / item.a  # infinite if the item never ages
     miss = min(max(1 / np.sqrt(odds), low), high)  # the answer for the linear cost
     if odds == np.inf or (item.square == 0 and len(rises) == 0):
@@ -295,6 +307,66 @@ def _best_miss(item: Item, rises: Floats, rate: float) -> float:
         if abs(step) <= 1e-5 * miss:
             return min(max(miss + step, low), high)
         miss = miss + step if low < miss + step < high else np.sqrt(low) * np.sqrt(high)
+    return miss
+
+
+@_helper
+def _moments(span: float, miss: float) -> tuple[float, float, float]:
+    """The integrals of e^(−mt), t·e^(−mt) and t²·e^(−mt), for t from 0 to ``span``."""
+    u = miss * span
+    if u < 0.1:  # the formulae would cancel, so sum their series
+        zeroth, first, second, term = 0.0, 0.0, 0.0, span
+        for j in range(1, 11):
+            zeroth, first, second = (
+                zeroth + term / j,
+                first + term / (j + 1),
+                second + term / (j + 2),
+            )
+            term *= -u / j
+        return zeroth, first * span, second * span * span
+    tail = np.exp(-u)
+    zeroth = (1 - tail) / miss
+    first = (zeroth - span * tail) / miss
+    return zeroth, first, (2 * first - span * tail * span) / miss
+
+
+@_helper
+def _timed(item: Item, miss: float) -> tuple[float, float]:
+    """f(m) and f′(m) at the best timer, which Dinkelbach's method finds."""
+    a, b, hit = item.a, item.b, 1 - miss
+    if a * _ENDLESS**2 <= b and item.longest >= _ENDLESS:  # only misses fetch, and age is free
+        return b * miss, b
+    span = item.longest
+    if a > 0:
+        odds = b / a
+        span = min(max(2 * odds / (1 + np.sqrt(1 + 2 * hit * odds)), miss * odds), span)
+    for _ in range(100):
+        zeroth, first, second = _moments(span, miss)
+        fetched = 1 / (1 + hit * zeroth)
+        cost = (b + a * hit * first) * fetched
+        last, span = span, min(cost / a, item.longest) if a > 0 else span
+        if abs(span - last) <= 1e-7 * span:  # the cost is then off by about the square of that
+            break
+    return cost, (cost * (zeroth + hit * first) - a * (first + hit * second)) * fetched
+
+
+@_helper
+def _best_timed_miss(item: Item, rate: float) -> float:
+    """Where f′(m) is ``rate``, by false position in the Illinois form. It may be at 0 or 1."""
+    low, high = 0.0, 1.0
+    under, over = _timed(item, low)[1] - rate, _timed(item, high)[1] - rate
+    if under >= 0 or over <= 0:
+        return low if under >= 0 else high
+    miss, side = min(np.sqrt(item.a / (item.b - rate)), 0.5), 0  # as if there were no timer
+    for _ in range(200):
+        cost, slope = _timed(item, miss)
+        if slope > rate:
+            high, over, under, side = miss, slope - rate, under / (2 if side > 0 else 1), 1
+        else:
+            low, under, over, side = miss, slope - rate, over / (2 if side < 0 else 1), -1
+        if abs(slope - rate) * (high - low) <= 1e-13 * cost:  # no other m gains more than this
+            break
+        miss = low + (high - low) * under / (under - over)
     return miss
 
 

@@ -2,8 +2,8 @@
 
 The work is a table of groups by sets, made a block of groups at a time. What the copies of a set
 pay is a matrix product. The costs do not depend on the prices, so they are worked out once and
-kept, if there is room. The paper's linear cost needs not even that: b·m + a·(1 − m)/m is numbers of
-the item times numbers of the set, and so joins the product.
+kept, if there is room and the cost does not retune. The paper's linear cost needs not even that:
+b·m + a·(1 − m)/m is numbers of the item times numbers of the set, and so joins the product.
 """
 
 import math
@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from freshopt.core.cost import Sets
+from freshopt.core.cost import Cost, Sets
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.prices.relaxation import (
@@ -104,10 +104,14 @@ class Listing(Pricing):
         fetch_prices = np.broadcast_to(self.rows.fetch_prices(prices, batch), len(batch))
         for at in self._blocks(len(batch)):
             block, table = batch[at], copy_prices[at] @ self._inside
+            if self.origin is not None:
+                yield table + self._costs(self.priced_cost(block, prices, cost_weight), block)
+                continue
             if self.rows.counts_fetches:
                 fetches = self.form.cost[block, None].fetches(self._sets_of(block))
                 table += fetch_prices[at, None] * fetches
-            costs = self._costs(block) if self._kept_costs is None else self._kept_costs[block]
+            kept = self._kept_costs
+            costs = self._costs(self.form.cost[block], block) if kept is None else kept[block]
             if cost_weight:
                 table += costs
             else:
@@ -130,10 +134,10 @@ class Listing(Pricing):
             self._bar(table, block, miss)
             yield table
 
-    def _costs(self, block: Ints) -> Floats:
+    def _costs(self, cost: Cost, block: Ints) -> Floats:
         """What an item of each of some groups costs in each set; infinity if it is barred."""
         sets, costs = self._sets_of(block), np.empty((len(block), len(self.held)))
-        costs[:] = self.form.cost[block, None].in_sets(sets)
+        costs[:] = cost[:, None].in_sets(sets)
         self._bar(costs, block, sets.miss)
         return costs
 
@@ -144,7 +148,7 @@ class Listing(Pricing):
             return None
         costs, every = np.empty((len(self.groups), len(self.held))), np.arange(len(self.groups))
         for at in self._blocks(len(every)):
-            costs[at] = self._costs(every[at])
+            costs[at] = self._costs(self.form.cost[at], every[at])
         return costs
 
     def _bar(self, table: Floats, block: Ints, miss: Floats) -> None:

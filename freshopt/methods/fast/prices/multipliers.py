@@ -102,6 +102,7 @@ class _Multipliers:
 
     Attributes:
         active: the groups that have taken part so far.
+        fetched: the share of each group's requests that fetch, if a row counts those.
         target: what each row should use. It is the room, less a margin where refills overfill it.
         scale: the size of each row, by which its excess is measured.
         lagging: the rows that the last pass hardly moved towards their targets.
@@ -114,6 +115,7 @@ class _Multipliers:
         self.prices, self.guess, self.slack = prices, guess, slack
         self.held = np.zeros((len(self.groups), len(pricing.shares)), bool)
         self.active = np.zeros(len(self.groups), bool)
+        self.fetched = np.ones(len(self.groups))
         self.use = pricing.total_use(self.choices)
         self.target, self.scale = self.groups.room.copy(), _row_scales(pricing)
         self.lagging, self.speed = np.ones(len(prices), bool), np.ones(len(prices))
@@ -122,7 +124,7 @@ class _Multipliers:
     def choices(self) -> Choices:
         """The sets of the active groups."""
         group = np.flatnonzero(self.active)
-        return Choices(group, self.held[group])
+        return Choices(group, self.held[group], self.pricing.fetch_price(self.prices))
 
     def first_pass(self) -> None:
         """Fill the empty caches in a random order, as if the blocks to come had their room."""
@@ -182,14 +184,17 @@ class _Multipliers:
         """Let one block choose, with its part of the slack, and bring the rows' use up to date."""
         pricing, block = self.pricing, np.sort(block)
         held = pricing.choose_quickly(block, prices, self.slack * len(block) / (taking_part or 1))
-        changed = (held != self.held[block]).any(axis=1)
+        changed, fetched = (held != self.held[block]).any(axis=1), self.fetched[block]
+        if pricing.rows.counts_fetches:
+            fetched = pricing.priced_cost(block, prices).fetches(pricing.sets(Choices(block, held)))
+            changed |= fetched != self.fetched[block]  # timers change it even in the same set
         group, held, count = block[changed], held[changed], self.groups.count[block[changed]]
         # Add the new sets and take away the old ones, as a single bundle.
         both = Choices(np.tile(group, 2), np.vstack([held, self.held[group]]))
         bundle = bundled(np.append(count, -count), np.array([0, 2 * len(group)]))
-        miss = pricing.sets(both).miss if pricing.rows.counts_fetches else np.zeros(0)
-        self.use += pricing.rows.use(bundle, both.group, both.held, miss).rows[0]
-        self.held[group] = held
+        fetches = np.append(fetched[changed], self.fetched[group])
+        self.use += pricing.rows.use(bundle, both.group, both.held, fetches).rows[0]
+        self.held[group], self.fetched[block] = held, fetched
 
 
 def _offer(relaxation: Lagrangian, state: _Multipliers) -> Choices:
@@ -228,7 +233,7 @@ def _guess_prices(pricing: Searching) -> Floats:
     """For each row, what its items cost for a unit of their weight, divided among the caches."""
     groups, shares, stake = pricing.groups, pricing.shares, pricing.groups.stake
     if not stake.any():  # fetches are free, so go by the cost of age, or else by number
-        ageing = groups.form.paper_cost.a
+        ageing = groups.form.cost.threshold
         stake = groups.count * (ageing if ageing.any() else 1.0)
     by_share = np.maximum(shares, 1e-3 / len(shares))
     part = {"misses": 1.0, "copies": 1 / len(shares), "each cache": by_share}

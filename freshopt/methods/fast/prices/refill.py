@@ -6,9 +6,12 @@ and filled again with the copies that save the most for the price of their room,
 Rows that count fetches are only priced, so the result may still break those.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from freshopt.core.cost import Sets, ratio
+from freshopt.core.timers import IndependentTimers
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.prices.relaxation import Choices, Pricing
 
@@ -23,7 +26,7 @@ def refilled(pricing: Pricing, choices: Choices, prices: Floats) -> Choices:
     for cache in np.argsort(-pricing.shares, kind="stable").tolist():
         pricing.check_time()
         refill.fill(cache)
-    return Choices(choices.group, refill.held)
+    return Choices(choices.group, refill.held, pricing.fetch_price(prices))
 
 
 class _Refill:
@@ -32,7 +35,7 @@ class _Refill:
     def __init__(self, pricing: Pricing, choices: Choices, prices: Floats) -> None:
         self.pricing, self.prices, self.group = pricing, prices, choices.group
         self.form = form = pricing.form.take(self.group)
-        self.cost = form.cost.plus(pricing.rows.fetch_prices(prices, self.group))
+        self.cost = pricing.priced_cost(self.group, prices)
         self.held, self.miss = choices.held.copy(), pricing.sets(choices).miss
         self.use = pricing.total_use(choices)
         self.bulk = pricing.groups.bulk[self.group]
@@ -67,13 +70,16 @@ class _Refill:
 
     def _saving(self, cache: int, miss_without: Floats, miss_with: Floats) -> Floats:
         """What each item saves by a copy in a cache, after its charge. This changes ``held``."""
-        self.held[:, cache] = False
-        saving = np.array(self.cost.in_sets(Sets(self.held, miss_without, 1 - miss_without)))
-        self.held[:, cache] = True
-        with np.errstate(invalid="ignore"):  # both costs may be infinite
-            saving -= self.cost.in_sets(Sets(self.held, miss_with, 1 - miss_with))
+        cost, only = self.cost, slice(cache, cache + 1)
+        if isinstance(cost, IndependentTimers):  # the other caches make no difference
+            saving = replace(cost, shares=cost.shares[..., only]).by_cache().saving[:, 0]
+        else:
+            self.held[:, cache] = False
+            saving = np.array(cost.in_sets(Sets(self.held, miss_without, 1 - miss_without)))
+            self.held[:, cache] = True
+            with np.errstate(invalid="ignore"):  # both costs may be infinite
+                saving -= cost.in_sets(Sets(self.held, miss_with, 1 - miss_with))
         if self.form.charges:
-            only = slice(cache, cache + 1)
             saving -= self.pricing.rows.charges.copy_prices(np.ones(1), self.group, only)[:, 0]
         return saving
 

@@ -11,6 +11,9 @@ where S runs over the sets of caches that item n is allowed. Finding that least 
 The same sum without the costs and charges asks only what the rows allow: if it is positive, no
 policy keeps them. So functions here take a ``cost_weight``, which is 1, or 0 for that test.
 
+With timers, an item chooses those too. A price on origin rate lengthens them, so the same set then
+has another cost and another use of that row. The cost *retunes*.
+
 :class:`Restrictions` says which sets a group is allowed, :class:`Pricing` is the base of the two
 ways to solve the pricing problem, and :class:`Lagrangian` hands bounds and policies to the search.
 """
@@ -22,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from freshopt.core.cost import Sets
+from freshopt.core.cost import Cost, Sets, ratio
 from freshopt.core.distinct import row_labels
 from freshopt.core.form import Form
 from freshopt.core.limits import ALMOST_ONE
@@ -34,17 +37,25 @@ from freshopt.methods.fast.rows import Rows, Use, bundled
 
 #: Seconds past the time limit in which a step that is under way may still finish.
 GRACE = 0.2
+#: Timers that are tuned to this many times the cost of a fetch are nearly as long as they can be,
+#: yet have a finite cost.
+_NEARLY_ENDLESS = 1e8
 
 
 class Choices(NamedTuple):
-    """Sets of caches for some groups, in rising order of group. Any other group is not cached."""
+    """Sets of caches for some groups, in rising order of group. Any other group is not cached.
+
+    Attributes:
+        fetch_price: the price on origin rate that their timers are tuned to, if the cost retunes.
+    """
 
     group: Ints
     held: Bools
+    fetch_price: float = 0.0
 
     def take(self, which: Ints | Bools | slice) -> "Choices":
         """Some of them."""
-        return Choices(self.group[which], self.held[which])
+        return Choices(self.group[which], self.held[which], self.fetch_price)
 
     def matrix(self, group_count: int) -> Bools:
         """The set of every group, cached or not."""
@@ -147,7 +158,7 @@ class Pricing(ABC):
     """The pricing problems of some groups. Past ``deadline``, solving them raises ``TimeoutError``.
 
     Attributes:
-        required: the groups that cannot go uncached.
+        origin: the place of the price on origin rate, if the cost retunes; or else None.
     """
 
     #: Whether :meth:`alternatives` bounds the sets that it leaves out, as a proof by a tree needs.
@@ -158,11 +169,11 @@ class Pricing(ABC):
         self.rows, self.restrictions = Rows(self.form), Restrictions(self.form, shares, room)
         self.deadline = math.inf
         cost = self.form.cost
-        self.required = self.form.required | (cost.uncached == math.inf)
+        places = (at.start for row, at in self.form.row_slices() if row is self.form.origin_row)
+        self.origin = next(places, None) if cost.tunable else None
         self._must_miss = cost.must_miss
-        #: The groups that no price keeps from choosing: those that need a copy or may be paid for
-        #: one. Only a convex cost's ``threshold`` can show that a copy is not worth its price.
-        self._always_choosing = self.required | (not cost.convex)
+        #: The groups that no price keeps from choosing: they need a copy, or may be paid for one.
+        self._always_choosing = self.form.required
         for term in (*self.form.rows, *self.form.charges):
             self._always_choosing[term.items] |= term.signed
 
@@ -192,7 +203,9 @@ class Pricing(ABC):
             values += self.rows.fetch_prices(prices, slice(None))
         bounds = values if bound is value else values.copy()  # spare a copy if they are one array
         values[group], bounds[group] = value, bound
-        return BestChoices(Choices(group, held), values, bounds)
+        return BestChoices(
+            Choices(group, held, self.fetch_price(prices, cost_weight)), values, bounds
+        )
 
     def might_cache(self, prices: Floats, cost_weight: float = 1.0, discount: float = 1.0) -> Ints:
         """The groups for which a hit may save more than it costs. The rest need not choose.
@@ -207,6 +220,30 @@ class Pricing(ABC):
         if cost_weight:
             hurdle = hurdle + cost.threshold
         return np.flatnonzero(self._always_choosing | (saving > hurdle))
+
+    def priced_cost(self, group: Ints, prices: Floats, cost_weight: float = 1.0) -> Cost:
+        """The cost of some groups, with the prices of their fetches in it."""
+        cost = self.form.cost[group] if cost_weight else self.form.cost[group].times(0.0)
+        return cost.plus(self.rows.fetch_prices(prices, group))
+
+    def fetch_price(self, prices: Floats, cost_weight: float = 1.0) -> float:
+        """What timers are tuned to at some prices. If cost does not count, they are long."""
+        if self.origin is None:
+            return 0.0
+        if cost_weight:
+            return float(prices[self.origin])
+        return _NEARLY_ENDLESS * self.usual_fetch_price
+
+    @property
+    def rates(self) -> Floats:
+        """Each group's weight in the row on origin rate."""
+        assert self.form.origin_row is not None
+        return self.form.origin_row.weight
+
+    @property
+    def usual_fetch_price(self) -> float:
+        """The rough size of a price on origin rate: the mean cost of a fetch."""
+        return float(ratio(self.form.cost.b.sum(), self.rates.sum())) or 1.0
 
     def sets(self, choices: Choices) -> Sets:
         """Some choices, with the miss shares and hit ratios that they give."""
@@ -225,9 +262,14 @@ class Pricing(ABC):
     def use(self, choices: Choices, amounts: Floats, edges: Ints) -> Use:
         """What so many items of each choice use and cost, summed from each edge to the next."""
         sets, bundles = self.sets(choices), bundled(amounts, edges)
-        cost = self.form.cost[choices.group]
-        use = self.rows.use(bundles, choices.group, choices.held, cost.fetches(sets))
-        return Use(use.rows, use.cost + bundles @ cost.in_sets(sets))
+        cost, on_fetches = self.form.cost[choices.group], np.zeros(0)
+        if choices.fetch_price:
+            on_fetches = choices.fetch_price * self.rates[choices.group]
+            cost = cost.plus(on_fetches)
+        fetched = cost.fetches(sets) if self.rows.counts_fetches else np.zeros(0)
+        own = cost.in_sets(sets) - on_fetches * fetched if len(on_fetches) else cost.in_sets(sets)
+        use = self.rows.use(bundles, choices.group, choices.held, fetched)
+        return Use(use.rows, use.cost + bundles @ own)
 
     def each_use(self, choices: Choices) -> Use:
         """What one item of each choice uses and costs."""

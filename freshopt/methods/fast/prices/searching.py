@@ -5,6 +5,10 @@ answer depends on nothing but its own numbers, so it is the same whichever core 
 
 Every search has a budget of nodes. One that runs out returns a bound below its best set's value,
 and the groups with the widest such gaps are searched again with more.
+
+Timers without multicast need no search, as each copy saves the same whatever the other caches hold:
+an item takes every copy that saves more than its price. Only ranges of copies tie its caches
+together, and then the kernel solves a problem with no cost and those net prices.
 """
 
 import math
@@ -16,8 +20,11 @@ from functools import cache
 import numpy as np
 
 from freshopt.core.ageing import Coefficients
+from freshopt.core.cost import Cost
 from freshopt.core.jit import in_background
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import LIMIT_TOLERANCE
+from freshopt.core.timers import IndependentTimers, MulticastTimers, Timers
 from freshopt.core.validate import Bools, Floats, Ints
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.prices.relaxation import BestChoices, Choices, Pricing, Restrictions
@@ -29,6 +36,8 @@ _FEWEST_CELLS, _MOST_CELLS = 2**13, 2**17
 _NODES, _MORE = 1000, 30
 #: Nodes that each of those further rounds may take in all; a second or two.
 _FURTHER_NODES = 1.2e8
+#: A node takes about this many times longer with multicast timers, as their cost is a root search.
+_TIMER_SLOWNESS = 8
 #: How far prices are shaken, relatively, to find the sets that nearly tie with the best.
 _SHAKES = (1e-3, 3e-3, 1e-2, 3e-2) * 3
 
@@ -45,8 +54,15 @@ def loading() -> threading.Thread:
     return in_background(load)
 
 
+def can_search(cost: Cost) -> bool:
+    """Whether the kernel knows a cost."""
+    if isinstance(cost, PaperCost):
+        return cost.ageing.coefficients is not None
+    return isinstance(cost, Timers)
+
+
 class Searching(Pricing):
-    """It needs the paper's cost, with an ageing cost that has ``coefficients``."""
+    """It needs a cost that it :func:`can_search`."""
 
     def __init__(self, groups: Groups, shares: Floats) -> None:
         super().__init__(groups, shares, groups.room)
@@ -58,10 +74,15 @@ class Searching(Pricing):
         self._factors = np.vstack([restrictions.factors, -restrictions.factors])[kept]
         self._limits = limits[kept]
         self._applies = np.ascontiguousarray(np.tile(is_open, 2)[:, kept])
-        self._square, steps = self.form.paper_cost.ageing.coefficients or Coefficients()
+        cost = self.form.cost
+        coefficients = cost.ageing.coefficients if isinstance(cost, PaperCost) else None
+        self._square, steps = coefficients or Coefficients()
+        self.needs_kernel = len(self._limits) > 0 or not isinstance(cost, IndependentTimers)
         self._steps = np.array(steps, float)
         #: How many times longer a node takes than with a short formula for the cost.
-        self._slowness = 1 + len(steps) // 32
+        self._slowness = (
+            _TIMER_SLOWNESS if isinstance(cost, MulticastTimers) else 1 + len(steps) // 32
+        )
         #: The relative error of a sum of shares: the split's own, and a rounding for each term.
         self._sum_error = abs(1 - math.fsum(shares)) + (len(shares) + 2) * 2.0**-52
 
@@ -101,7 +122,7 @@ class Searching(Pricing):
             held, value, _ = self._search(group, shaken, 1.0, enough, _NODES)
             groups.append(group[value < np.inf])
             sets.append(held[value < np.inf])
-        found = Choices(np.concatenate(groups), np.vstack(sets))
+        found = Choices(np.concatenate(groups), np.vstack(sets), self.fetch_price(prices))
         extra = self.each_use(found).priced(prices) - best.value[found.group]
         other = np.flatnonzero(extra > 1e-12 * np.abs(best.value[found.group]))
         # Equal reduced costs are one set found twice, or the same set of identical items. One of
@@ -114,34 +135,21 @@ class Searching(Pricing):
         self, group: Ints, prices: Floats, cost_weight: float, enough: Floats, nodes: int
     ) -> tuple[Bools, Floats, Floats]:
         """One search for each group. It ends within ``enough`` of its bound, or after ``nodes``."""
-        from freshopt.methods.fast.prices import kernel
-
-        width, own_shares = len(self.shares), self.form.item_shares
+        width = len(self.shares)
         held = np.zeros((len(group), width), bool)
         value, bound = np.empty(len(group)), np.empty(len(group))
 
         def search_block(at: slice) -> None:
             self.check_time()
-            block = group[at]
-            numbers = self._numbers(block, prices, cost_weight) | {"enough": enough[at]}
-            items = np.empty((len(block), len(numbers)))
-            for column, name in enumerate(kernel.Item._fields):
-                items[:, column] = numbers[name]
-            kernel.solve(
-                items,
-                self._steps,
-                self.shares[None].copy() if own_shares is None else own_shares[block],
-                np.ascontiguousarray(self.rows.copy_prices(prices, cost_weight, block)),
-                self.restrictions.class_of[block],
-                self._state,
-                self._applies,
-                self._factors,
-                self._limits,
-                nodes,
-                held[at],
-                value[at],
-                bound[at],
-            )
+            block, found = group[at], (held[at], value[at], bound[at])
+            cost = self.priced_cost(block, prices, cost_weight)
+            paid = np.ascontiguousarray(self.rows.copy_prices(prices, cost_weight, block))
+            if isinstance(cost, IndependentTimers):
+                self._by_copy(block, cost, paid, enough[at], nodes, found)
+            else:
+                own = self.form.item_shares
+                shares = self.shares[None].copy() if own is None else own[block]
+                self._run_kernel(block, _numbers(cost), shares, paid, enough[at], nodes, found)
 
         cells = np.clip(held.size // 8, _FEWEST_CELLS, _MOST_CELLS) * _NODES // nodes
         step = max(cells // width // self._slowness, 1)
@@ -152,24 +160,68 @@ class Searching(Pricing):
             list(_pool(_cores(), os.getpid()).map(search_block, blocks))
         return held, value, bound
 
-    def _numbers(
-        self, block: Ints, prices: Floats, cost_weight: float
-    ) -> dict[str, Floats | float]:
-        """The fields of ``kernel.Item`` that state some groups' costs and ranges."""
-        cost, least = self.form.paper_cost[block], self.form.least_miss[block]
+    def _by_copy(
+        self,
+        block: Ints,
+        cost: IndependentTimers,
+        paid: Floats,
+        enough: Floats,
+        nodes: int,
+        found: tuple[Bools, Floats, Floats],
+    ) -> None:
+        """Fill in what is ``found`` for some groups whose copies are independent."""
+        (held, value, bound), net = found, paid - cost.by_cache().saving
+        if self.needs_kernel:
+            # Shares no longer matter, and equal ones let the kernel see that caches are alike.
+            equal = np.full((1, len(self.shares)), 1 / len(self.shares))
+            self._run_kernel(block, {}, equal, net, enough, nodes, found)
+        else:
+            state = self._state[self.restrictions.class_of[block]]
+            held[:] = np.where(state == 0, net < 0, state > 0)
+            value[:] = bound[:] = np.einsum("ij,ij->i", net, held)
+        value += cost.b
+        bound += cost.b
+
+    def _run_kernel(
+        self,
+        block: Ints,
+        numbers: dict[str, Floats | float],
+        shares: Floats,
+        paid: Floats,
+        enough: Floats,
+        nodes: int,
+        found: tuple[Bools, Floats, Floats],
+    ) -> None:
+        """Fill in what is ``found`` for some groups, whose cost has these ``numbers``."""
+        from freshopt.methods.fast.prices import kernel
+
         # A group that may have no hit has its caches barred instead, as shares add up inexactly.
+        least = self.form.least_miss[block]
         least = np.maximum(np.where(least < 1, least, 0.0), 1e-300 * self._must_miss[block])
         # Only over thousands of caches can the sums be further off than a limit's tolerance.
         wider = 1 + max(self._sum_error - LIMIT_TOLERANCE, 0.0)
-        return {
-            "a": cost_weight * cost.a,
-            "b": cost_weight * cost.b + self.rows.fetch_prices(prices, block),
-            "churn": cost.churn,
+        numbers = numbers | {
             "square": self._square,
             "least": least / wider,
             "most": np.minimum(self.form.most_miss[block] * wider, 1.0),
             "sum_error": self._sum_error,
+            "enough": enough,
         }
+        items = np.empty((len(block), len(kernel.Item._fields)))
+        for column, name in enumerate(kernel.Item._fields):
+            items[:, column] = numbers.get(name, 0.0)
+        ranges = self._state, self._applies, self._factors, self._limits
+        class_of = self.restrictions.class_of[block]
+        kernel.solve(items, self._steps, shares, paid, class_of, *ranges, nodes, *found)
+
+
+def _numbers(cost: Cost) -> dict[str, Floats | float]:
+    """The fields of ``kernel.Item`` that state a cost. Any that is left out is 0."""
+    if isinstance(cost, PaperCost):
+        return {"a": cost.a, "b": cost.b, "churn": cost.churn}
+    assert isinstance(cost, MulticastTimers)
+    longest = cost.max_ttl if cost.max_ttl == math.inf else cost.rate * cost.max_ttl
+    return {"a": cost.a, "b": cost.b, "timed": 1.0, "longest": longest}
 
 
 def _propagated(restrictions: Restrictions) -> tuple[Ints, Bools]:

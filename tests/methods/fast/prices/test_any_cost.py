@@ -52,8 +52,8 @@ class TableCost(Cost):
         return self.costs[self.item, 0]
 
     @property
-    def worth_caching(self):
-        return self.costs[self.item].min(axis=-1) < self.uncached
+    def threshold(self):
+        return np.where(self.costs[self.item].min(axis=-1) < self.uncached, -np.inf, 0.0)
 
     def times(self, weight):
         pytest.fail("listing needs no weights")

@@ -32,7 +32,7 @@ def test_the_search_equals_listing_up_to_twelve_caches(first):
         assert searched.value == pytest.approx(listed.value, rel=1e-11, abs=1e-12), seed
         assert searched.bound == pytest.approx(listed.value, rel=1e-11, abs=1e-12), seed
         choices = searched.choices.take(searched.value[searched.choices.group] < np.inf)
-        assert pricing.restrictions.allow(*choices).all()
+        assert pricing.restrictions.allow(choices.group, choices.held).all()
         if weight:
             paid = pricing.each_use(choices).priced(prices)
             assert paid == pytest.approx(listed.value[choices.group], rel=1e-11, abs=1e-12), seed
