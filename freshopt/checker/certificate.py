@@ -209,10 +209,9 @@ def _priced_alike(priced: PricedProblem, items: Ints) -> list[Ints]:
     """Groups that pay the same charges and fit the same caches; one group if that is quicker."""
     stated, size = priced.stated, priced.stated.problem.items.size
     marks: list[Any] = [is_picked(items, charge.term.items) for charge in priced.charges]
-    for row in stated.rows:
-        if row.bars_copies:
-            rooms_exceeded = np.searchsorted(np.unique(row.room), size[items])
-            marks.append(rooms_exceeded * is_picked(items, row.term.items))
+    for row in stated.barring_rows:
+        rooms_exceeded = np.searchsorted(np.unique(row.room), size[items])
+        marks.append(rooms_exceeded * is_picked(items, row.term.items))
     groups = _grouped(items, marks)
     work_in_groups = len(groups) * (stated.cache_count + _CELLS_A_GROUP)
     work_by_item = len(items) * stated.cache_count + 4 * _CELLS_A_GROUP
@@ -242,7 +241,7 @@ def _shared_table(priced: PricedProblem, items: Ints, limits: list[CopyRange]) -
             prices += rate * (1.0 if term.caches is None else term.caches)
         elif own.any():
             complete = False
-    for row in (row for row in stated.rows if row.bars_copies):
+    for row in stated.barring_rows:
         own = is_picked(items, row.term.items)
         if row.term.by_size and own.all():
             caches = True if row.term.caches is None else row.term.caches

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshopt.checker import branching, clock, copies_tree, split_tree
+from freshopt.checker import branching, clock, copies_tree, quotas, split_tree
 from freshopt.checker.arithmetic import Interval, is_number
 from freshopt.checker.certificate import Bound, lower_bound
 from freshopt.checker.policy import Figures, Totals, cheapest_simple_policy, fault_in_shape
@@ -34,8 +34,6 @@ from freshopt.checker.statement import Statement
 from freshopt.core import validate
 from freshopt.core.solution import Solution
 
-#: What replays each ``kind`` of tree.
-_REPLAYS = {"copies": copies_tree.replay, "split": split_tree.replay}
 #: The values of a solution's ``proof`` that do not promise a certificate.
 _RESTS_ON = {"search-tree": "a search tree that is not in the file", "solver": "a solver's word"}
 #: A bound may be for the limits as stated, where their tolerance is worth at most this fraction.
@@ -185,7 +183,7 @@ def _read_prices(stated: Statement, solution: Solution) -> tuple[RowPrices, list
     """The prices that count towards the bound, and a finding for each that makes no sense."""
     sizes = {row.name: len(row.allowed) for row in stated.rows}
     # These limits may have a price too, for information. The bound keeps them exactly.
-    ranges = {limit.name for limit in stated.copy_ranges}
+    ranges = {limit.name for limit in stated.stated_copy_ranges}
     ranges |= {limit.name for limit in stated.miss_ranges}
     prices, findings = {}, []
     for name, price in solution.prices.items():
@@ -246,7 +244,7 @@ def _rule_on_bound(
         if solution.tree is None:
             verdict, why = _why_prices_fall_short(stated, solution, by_prices, goal)
         else:
-            by_tree = _replay(stated, solution.tree, goal / (1 - ALLOWANCE))
+            by_tree = _replay(stated, solution.tree, prices, goal / (1 - ALLOWANCE))
             verdict, why, bound = by_tree.verdict, by_tree.why, max(bound, by_tree.bound or 0.0)
         if verdict != "proven" and prices:
             bound = max(bound, _bound_without_prices(stated))
@@ -300,18 +298,23 @@ def _rule_on_infeasibility(stated: Statement, solution: Solution, prices: RowPri
 
     ruling = _Ruling("unproven", "The stored prices do not show it.", bound)
     if solution.tree is not None:
-        ruling = _replay(stated, solution.tree, math.inf)._replace(bound=bound)
+        ruling = _replay(stated, solution.tree, prices, math.inf)._replace(bound=bound)
     if ruling.verdict == "unproven" and cheapest_simple_policy(stated, None) < math.inf:
         return _Ruling("failed", "But caching nothing keeps the limits.", bound)
     return ruling
 
 
-def _replay(stated: Statement, tree: Mapping[str, Any], claim: float) -> _Ruling:
+def _replay(stated: Statement, tree: Mapping[str, Any], prices: RowPrices, claim: float) -> _Ruling:
     kind = _kind(tree)
     try:
-        if not (isinstance(kind, str) and kind in _REPLAYS):
+        if kind == "copies":
+            bound = copies_tree.replay(stated, tree, claim)
+        elif kind == "quotas":
+            bound = quotas.replay(stated, tree, prices, claim)
+        elif kind == "split":
+            bound = split_tree.replay(stated, tree, claim)
+        else:
             raise Malformed(f"its kind is {validate.shown(kind)}")
-        bound = _REPLAYS[kind](stated, tree, claim)
     except Malformed as fault:
         return _Ruling("failed", f"The tree is malformed: {fault}.", None)
     except OutOfReach as reason:

@@ -29,7 +29,7 @@ import numpy as np
 
 from freshopt.checker.arithmetic import down, exact, up
 from freshopt.checker.clock import pieces, tick
-from freshopt.checker.prices import every_set, price_list, priced
+from freshopt.checker.prices import every_set, named_rows, price_list, priced
 from freshopt.checker.report import ALLOWANCE, Malformed, OutOfReach
 from freshopt.checker.statement import Row, Statement, overlap
 from freshopt.core.validate import Bools, Floats, Ints, shown
@@ -71,7 +71,7 @@ def replay(stated: Statement, tree: Mapping[str, Any], claim: float) -> float:
     """The bound that the tree proves; 0 as soon as a leaf falls short of ``claim``."""
     if stated.problem.kind not in ("equal", "given"):
         raise Malformed("it is for a given or an equal split")
-    rows = _read_rows(stated, tree.get("rows"))
+    rows = named_rows(stated, tree.get("rows"))
     root = price_list(tree.get("root"), sum(len(row.allowed) for row in rows))
     nodes = _read_nodes(stated, tree.get("nodes"), root)
     branched = np.array([node.item for node in nodes if isinstance(node, _Branch)], np.int64)
@@ -121,16 +121,6 @@ def _retunes(stated: Statement, rows: list[Row]) -> bool:
 def _by_name(rows: list[Row], prices: Floats) -> dict[str, Floats]:
     starts = np.cumsum([0, *(len(row.allowed) for row in rows)])
     return {row.name: prices[starts[i] : starts[i + 1]] for i, row in enumerate(rows)}
-
-
-def _read_rows(stated: Statement, names: Any) -> list[Row]:
-    rows = {row.name: row for row in stated.rows}
-    listed = isinstance(names, list | tuple) and len(names) <= len(rows)
-    if not (listed and all(isinstance(name, str) and name in rows for name in names)):
-        raise Malformed(f"its rows are {shown(names)}, and the problem's {shown(list(rows))}")
-    if len(set(names)) < len(names):
-        raise Malformed(f"its rows are {shown(names)}, with one twice")
-    return [rows[name] for name in names]
 
 
 def _read_nodes(stated: Statement, nodes: Any, root: Floats) -> list[_Branch | Floats]:

@@ -203,7 +203,7 @@ class Figures:
         for miss_range in stated.miss_ranges:
             tick()
             yield self._miss_finding(miss_range, on_shares)
-        for copy_range in stated.copy_ranges:
+        for copy_range in stated.stated_copy_ranges:
             tick()
             yield self._copies_finding(copy_range)
         for charge in stated.set_charges:

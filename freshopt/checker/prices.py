@@ -27,8 +27,10 @@ from freshopt.checker.statement import (
     TOLERANCE,
     Charge,
     CopyRange,
+    Row,
     Statement,
     is_picked,
+    merged_charges,
     sum_of_shares,
 )
 from freshopt.core.validate import Bools, Floats, Ints, shown
@@ -71,11 +73,10 @@ class PricedProblem:
         if self.costs.copies_cost:
             prices += self.costs[items].of_copies(self.stated.least_shares(items))
         prices = down(prices, len(self.charges) + 1)
-        for row in self.stated.rows:
+        for row in self.stated.barring_rows:
             tick()
-            if row.bars_copies:
-                own, coefficients = row.term.among(items)
-                prices[own] = np.where(coefficients > row.room, np.inf, prices[own])
+            own, coefficients = row.term.among(items)
+            prices[own] = np.where(coefficients > row.room, np.inf, prices[own])
         return prices
 
     def paid(self, items: Ints, cost: Floats, sets: Sets, copy_price: Floats) -> Floats:
@@ -118,14 +119,11 @@ def priced(stated: Statement, prices: RowPrices, *, with_costs: bool = True) -> 
     """The problem under prices that are not negative. A missing one is 0."""
     costs = stated.costs if with_costs else stated.costs.waived()
     charges = list(stated.charges) if with_costs else []
-    room_worth, tolerance_worth, on_fetches = exact(0.0), 0.0, None
-    for row in stated.rows:
+    rows = [row for row in stated.rows if row.name in prices and prices[row.name].any()]
+    on_fetches = None
+    for row in rows:
         tick()
-        price = prices.get(row.name, 0.0)
-        if not np.any(price):
-            continue
-        room_worth += (exact(price) * exact(row.room)).sum()
-        tolerance_worth += float(np.sum(price * (row.room - row.allowed).clip(0)))
+        price = prices[row.name]
         if row.counts == "fetches":
             on_fetches = np.zeros(stated.item_count) if on_fetches is None else on_fetches
             own = row.term.items
@@ -134,6 +132,12 @@ def priced(stated: Statement, prices: RowPrices, *, with_costs: bool = True) -> 
             charges.append(Charge(price, row.term))
     if on_fetches is not None:
         costs = costs.with_dearer_fetches(on_fetches)
+
+    price = np.concatenate([np.zeros(0), *(prices[row.name] for row in rows)])
+    room = np.concatenate([np.zeros(0), *(row.room for row in rows)])
+    allowed = np.concatenate([np.zeros(0), *(row.allowed for row in rows)])
+    room_worth = (exact(price) * exact(room)).sum()
+    tolerance_worth = float(np.sum(price * (room - allowed).clip(0)))
     if stated.problem.kind in ("free", "few"):
         # Where the split is chosen, an item may use up the tolerance of its least hit ratio too.
         for limit in (limit for limit in stated.miss_ranges if 0 < limit.most < 1):
@@ -141,7 +145,20 @@ def priced(stated: Statement, prices: RowPrices, *, with_costs: bool = True) -> 
             held = costs.as_convex()[limit.items]
             fall = held.decline(limit.most, 1 - limit.most, down) - held.fetch
             tolerance_worth += float(fall.clip(0).sum()) * limit.most * 1.001 * TOLERANCE
-    return PricedProblem(stated, costs, charges, room_worth, tolerance_worth)
+    return PricedProblem(
+        stated, costs, merged_charges(stated, charges), room_worth, tolerance_worth
+    )
+
+
+def named_rows(stated: Statement, names: Any) -> list[Row]:
+    """The rows that a tree names."""
+    rows = {row.name: row for row in stated.rows}
+    listed = isinstance(names, list | tuple) and len(names) <= len(rows)
+    if not (listed and all(isinstance(name, str) and name in rows for name in names)):
+        raise Malformed(f"its rows are {shown(names)}, and the problem's {shown(list(rows))}")
+    if len(set(names)) < len(names):
+        raise Malformed(f"its rows are {shown(names)}, with one twice")
+    return [rows[name] for name in names]
 
 
 def price_list(numbers: Any, count: int) -> Floats:

@@ -40,6 +40,9 @@ _LAST_DIGITS = 2.0**-50
 #: The keys of ``[limits]`` that are read here.
 _KNOWN_LIMITS = ("storage", "origin_rate", "mean_age")
 
+#: With more rules of one kind than this, those on few items are merged, to be visited at once.
+MOST_APART = 32
+
 #: The rising indexes of some items, or ``ALL``.
 Picked = Ints | slice
 ALL = slice(None)
@@ -181,7 +184,7 @@ class Statement:
         self.knows_ageing = series == LINEAR if problem.refresh.timers else series is not None
         self.costs, self.rebate = costs_of(problem), 0.0
         self.miss_ranges: list[MissRange] = []
-        self.copy_ranges: list[CopyRange] = []
+        self.stated_copy_ranges: list[CopyRange] = []
         self.rows: list[Row] = []
         self.charges: list[Charge] = []
         self.set_charges: list[SetCharge] = []
@@ -208,6 +211,34 @@ class Statement:
         for limit in self.copy_ranges:
             required[limit.items] |= limit.least > 0
         return required
+
+    @cached_property
+    def copy_ranges(self) -> list[CopyRange]:
+        """The ranges of copies, with those that differ only in their items made one."""
+        alike: dict[Any, list[CopyRange]] = {}
+        for limit in self.stated_copy_ranges:
+            caches = None if limit.caches is None else limit.caches.tobytes()
+            alike.setdefault((caches, limit.least, limit.most), []).append(limit)
+        return [
+            first._replace(items=_union([limit.items for limit in (first, *more)]))
+            for first, *more in alike.values()
+        ]
+
+    @cached_property
+    def barring_rows(self) -> list[Row]:
+        """Rows that between them bar every copy which is too large for some row even alone."""
+        rows = [row for row in self.rows if row.bars_copies]
+        small = [row for row in rows if _is_small(self, row.term)]
+        if len(small) <= MOST_APART:
+            return rows
+        items: Any = _union([row.term.items for row in small])
+        barred = np.zeros((len(items), self.cache_count), bool)
+        for row in small:
+            tick()
+            own: Any = row.term.items
+            barred[np.searchsorted(items, own)] |= row.term.among(own)[1] > row.room
+        no_room = Row("", "copies", Term(items, np.ones(len(barred)), barred), np.zeros(1))
+        return [*(row for row in rows if not _is_small(self, row.term)), no_room]
 
     def shares(self, items: Ints) -> Floats:
         """The shares of a fixed split: a row for each item, or one for all.
@@ -244,7 +275,7 @@ class Statement:
             least, most = rule.min_copies or 0, rule.max_copies
             if most is None:
                 most = max(self.cache_count if caches is None else int(caches.sum()), least)
-            self.copy_ranges.append(CopyRange(name, items, caches, least, most))
+            self.stated_copy_ranges.append(CopyRange(name, items, caches, least, most))
         if low := rule.min_hit_ratio:
             most_miss = 1 - low + (_LAST_DIGITS if 0.5 < low < 1 else 0)
             self.miss_ranges.append(MissRange(name, "min_hit_ratio", items, most=most_miss))
@@ -319,6 +350,33 @@ class Statement:
             if row.counts == "fetches" and not row.allowed.any():  # no request may miss
                 most[row.term.items] = np.where(row.term.weight > 0, 0.0, most[row.term.items])
         return least, most
+
+
+def merged_charges(stated: Statement, charges: list[Charge]) -> list[Charge]:
+    """Charges that add up to the same, or just less, where those on few items are one table."""
+    small = [charge for charge in charges if _is_small(stated, charge.term)]
+    if len(small) <= MOST_APART:
+        return charges
+    items: Any = _union([charge.term.items for charge in small])
+    table, terms = np.zeros((len(items), stated.cache_count)), np.zeros(len(items))
+    for rate, term in small:
+        tick()
+        own: Any = term.items
+        rows = np.searchsorted(items, own)
+        table[rows] += rate * term.among(own)[1]
+        terms[rows] += 1
+    merged = Charge(1.0, Term(items, np.ones(len(items)), down(table, terms.max())))
+    return [*(charge for charge in charges if not _is_small(stated, charge.term)), merged]
+
+
+def _is_small(stated: Statement, term: Term) -> bool:
+    return not isinstance(term.items, slice) and len(term.items) * stated.cache_count <= 2**12
+
+
+def _union(picks: list[Any]) -> Picked:
+    if any(isinstance(picked, slice) for picked in picks):
+        return ALL
+    return picks[0] if len(picks) == 1 else np.unique(np.concatenate(picks))
 
 
 def costs_of(problem: Problem) -> Costs:
