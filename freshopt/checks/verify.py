@@ -123,8 +123,8 @@ def verify(
 
 
 def paper_problems(workload: Problem) -> Iterator[tuple[str, Problem]]:
-    """A workload under the paper's three kinds of split; as it is, if it has caches of its own."""
-    if workload.kind != "free":
+    """A workload under the paper's three kinds of split; as it is, if it has caches or timers."""
+    if workload.kind != "free" or workload.refresh.timers:
         yield str(workload).strip("<>"), workload
         return
     items = f"{len(workload.items):,} items"
@@ -175,7 +175,9 @@ def _verdict(
 ) -> tuple[Verdict, str]:
     first = solved[0]
     for other in solved:
-        if other.cost is not None and _claim(answer) > other.cost * (1 + _BOUND_TOLERANCE):
+        if other.cost is not None and _claim(answer) > other.cost + _BOUND_TOLERANCE * abs(
+            other.cost
+        ):
             return "disagrees", (
                 f"It claims that no policy costs less than {_claim(answer):.10g}, but the one "
                 f"from {other.method} costs {other.cost:.10g}."
@@ -199,13 +201,15 @@ def _verdict(
 
 
 def _claim(answer: Solution) -> float:
-    return np.inf if answer.status == "infeasible" else answer.lower_bound or 0.0
+    if answer.status == "infeasible":
+        return np.inf
+    return -np.inf if answer.lower_bound is None else answer.lower_bound
 
 
 def _difference(cost: float | None, reference: float | None) -> float | None:
     if cost is None or reference is None:
         return None
-    return 0.0 if cost == reference else (cost - reference) / max(cost, reference)
+    return 0.0 if cost == reference else (cost - reference) / max(abs(cost), abs(reference))
 
 
 def _y_difference(answer: Solution, reference: Solution) -> float | None:

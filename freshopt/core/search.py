@@ -79,7 +79,7 @@ class Search:
         #: An item that has no allowed set of caches, if a method came across one.
         self.witness: int | None = None
         self.notes: list[str] = []
-        self.custom = False
+        self.custom = self.objective_replaced = False
         self.interrupted = False
         self._priced_bound = -math.inf
 
@@ -201,6 +201,7 @@ class Search:
             conflict=self.conflict,
             notes=tuple(dict.fromkeys(self.notes)),
             custom=self.custom,
+            objective_replaced=self.objective_replaced,
             extra_cost=self.extra_cost,
             interrupted=self.interrupted,
             tree=self.tree,

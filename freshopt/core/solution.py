@@ -77,6 +77,8 @@ class Solution(Report):
         references: costs to compare with: ``ideal`` (C*), ``equal_split``,
             ``same_popularity`` and ``unchanged``, where they apply.
         custom: whether it solves a user's own model, which ``problem`` describes only in part.
+        objective_replaced: whether that model's objective lacks the problem's cost. ``cost``, the
+            bound and the gap are still the objective's; ``evaluation`` has the policy's cost.
         extra_cost: the charges, and any terms that the user added to the objective.
         interrupted: whether Ctrl-C ended the search.
         tree: the search tree that proves the bound, as plain JSON values, for ``check`` to replay.
@@ -103,6 +105,7 @@ class Solution(Report):
     interrupted: bool = False
     tree: Mapping[str, Any] | None = None
     checked: Checked = "skipped"
+    objective_replaced: bool = False
 
     def __post_init__(self) -> None:
         policy, items = self.policy, self.problem.items
@@ -159,6 +162,7 @@ class Solution(Report):
             "conflict": self.conflict and asdict(self.conflict),
             "notes": list(self.notes),
             "custom": self.custom,
+            "objective_replaced": self.objective_replaced,
             "interrupted": self.interrupted,
             "seconds": self.seconds,
         }
@@ -186,15 +190,18 @@ class Solution(Report):
         if self.policy is None or self.evaluation is None or self.cost is None:
             return [Table((), [*rows, ("checked", self.checked)]), *self.notes]
         parts = self.evaluation
-        added = {"charges": parts.extra_cost, "your terms": self.extra_cost - parts.extra_cost}
+        added = {"charges": parts.extra_cost}
+        if not self.objective_replaced:
+            added["your terms"] = self.extra_cost - parts.extra_cost
         extra = "".join(f" + {name} {value:.6g}" for name, value in added.items() if value)
         made_of = f"fetch {parts.fetch_cost:.6g} + age {parts.age_cost:.6g}{extra}"
         names = self.problem.items.cache_names or [""] * 8
         listed = zip(names, self.policy.split[:8], strict=False)
         shares = ", ".join(f"{name} {share:.4g}".strip() for name, share in listed)
         width, cached = len(self.policy.split), np.count_nonzero(self.policy.copies)
+        first = "cost", f"{figure(self.cost)} ({made_of})"
         rows += [
-            ("cost", f"{figure(self.cost)} ({made_of})"),
+            ("objective", f"{figure(self.cost)} (your own)") if self.objective_replaced else first,
             ("lower bound", f"{figure(self.lower_bound)} (by {self.proof or 'nothing'})"),
             ("gap", f"{figure(self.gap, 3)} (asked for {self.target_gap:g})"),
             ("checked", self.checked),
@@ -202,6 +209,8 @@ class Solution(Report):
             ("stored", f"{parts.occupancy:,} copies of {cached:,} items"),
             ("hit ratio", f"{parts.hit_ratio:.2%} of requests"),
         ]
+        if self.objective_replaced:
+            rows.append(("its cost", f"{figure(parts.cost)} ({made_of})"))
         if self.policy.copy_ttl is not None and parts.occupancy:
             rows.append(("TTLs", _ttl_words(self.policy.copy_ttl, self.problem)))
         if (moved := self.changes) is not None:

@@ -7,5 +7,6 @@
     chosen          ``few_caches``
 
 ``choose`` picks the Pyomo model, and ``presolve`` its items. ``base`` states the limits for all of
-them, and ``outer_approximation`` the convex age term.
+them, ``outer_approximation`` the convex age term, and ``fetch_prices`` the cost of timers under a
+limit on origin rate.
 """

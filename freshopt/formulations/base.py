@@ -28,13 +28,14 @@ from pyomo.core.expr import (
     SumExpression,
 )
 
-from freshopt.core.parts import Charge, CopyRange, MissRange, Part, Row, Term
+from freshopt.core.parts import CopyRange, MissRange, Part, Row, Term
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.validate import Floats, Ints
 from freshopt.formulations.presolve import Presolved
 
 if TYPE_CHECKING:
+    from freshopt.formulations.fetch_prices import FetchPrices
     from freshopt.formulations.outer_approximation import OuterApproximation
 
 #: No model is built in less than this for each item, and its first steps cannot be cut short.
@@ -69,6 +70,8 @@ class Formulation:
 
     #: The lines under the age terms, in a model that does not state them exactly.
     outer: "OuterApproximation | None" = None
+    #: The rows under the items' cost, in a model of timers that share a limit on origin rate.
+    fetch_prices: "FetchPrices | None" = None
     #: Whether ``x`` and ``copies`` count the copies of all the items that one stands for.
     counts_merged = False
 
@@ -87,10 +90,13 @@ class Formulation:
             for n in self.each_item():
                 m.y[n] = 1 - m.miss[n]
             internal.spill = pyo.Var(list(presolved.spills), bounds=(0, 1), initialize=0)
+            if (crowd := presolved.crowd) is not None:
+                domain = pyo.NonNegativeIntegers if crowd.one_size else pyo.NonNegativeReals
+                internal.crowd = pyo.Var(m.K, domain=domain, bounds=(0, crowd.most), initialize=0)
             self.limits = {
                 index: self._add_limit(index, part)
                 for index, part in enumerate(presolved.form.parts)
-                if not isinstance(part, Charge)
+                if isinstance(part, MissRange | CopyRange | Row)
             }
             internal.cost = pyo.Expression()  # given expr=, it would hold on to that one for good
             internal.cost.set_value(self.total_cost())
@@ -130,13 +136,19 @@ class Formulation:
         return []
 
     def refine(self, tolerance: float, deadline: float = math.inf) -> bool:
-        """Add lines where the variables' values understate the cost. False if none is new."""
+        """Add rows where the variables' values understate the cost. False if none is new."""
+        if self.fetch_prices is not None:
+            return self.fetch_prices.refine(self.policy())
         return self.outer is not None and self.outer.refine(tolerance, deadline)
 
     def match(self, policy: Policy) -> None:
         """Set what follows from the decisions to exactly what ``policy``, made of them, implies."""
         if self.outer is not None:
             self.outer.match(policy.made_for(self.problem.items).miss_ratio)
+        if self.fetch_prices is not None:
+            self.fetch_prices.match(policy)
+        if self.presolved.crowd is not None:
+            assign(self.internal.crowd, np.zeros(len(self.model.K)))
 
     def load(self, policy: Policy) -> None:
         """Set the variables that are not fixed to any policy, in a model that merges no items."""
@@ -150,9 +162,17 @@ class Formulation:
         Returns the components that had to be built again.
         """
         self.problem = problem
-        return []
+        if self.fetch_prices is None:
+            return []
+        self.fetch_prices.start_again()
+        return [self.internal.under_cost]
 
     # What subclasses and callers share.
+
+    @property
+    def needs_refining(self) -> bool:
+        """Whether the cost is held up by rows that are added between solves."""
+        return self.outer is not None or self.fetch_prices is not None
 
     def spills(self) -> bool:
         """Whether the variables' values need items that the model leaves out."""
@@ -193,7 +213,11 @@ class Formulation:
         charges = sum(weighted(each.coefficients, each.terms) for each in sums)
         spill_costs = np.array([spill.price * spill.amount for spill in presolved.spills.values()])
         spills = weighted(spill_costs, self.internal.spill.values())
-        return self.item_costs() + charges + spills + presolved.left_out_cost
+        items = self.item_costs() if self.fetch_prices is None else self.fetch_prices.total()
+        total = items + charges + spills + presolved.left_out_cost
+        if presolved.crowd is not None:
+            total += weighted(-presolved.crowd.saving, self.internal.crowd.values())
+        return total
 
     def _add_limit(self, index: int, part: Part) -> Any:
         """Add a component with the constraints of one part.
@@ -255,6 +279,10 @@ class Formulation:
         else:
             sums = [(None, self._sum_of_copies(row), float(row.allowed))]
         for key, (coefficients, terms, constant), allowed in sums:
+            if (crowd := self.presolved.crowd) is not None and row.limit in ("capacity", "storage"):
+                given = [self.internal.crowd[k] for k in self.model.K if key in (None, k)]
+                coefficients = np.append(coefficients, np.full(len(given), crowd.size))
+                terms = [*terms, *given]
             largest = float(np.abs(coefficients).max(initial=0)) or 1.0
             unit = min(largest, abs(allowed)) or largest
             used = weighted(coefficients / unit, terms) + constant / unit

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from freshopt.core.errors import InputError
+from freshopt.core.caches import Caches
 from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import Row
 from freshopt.core.problem import Problem
+from freshopt.core.timers import IndependentTimers
 from freshopt.core.validate import Bools
 from freshopt.formulations import presolve
 from freshopt.formulations.presolve import Presolved
@@ -21,6 +23,17 @@ if TYPE_CHECKING:
 #: Sets of caches are listed up to this many caches, and this many items times sets. Beyond either,
 #: building the weights takes longer than refining lines does.
 _MOST_LISTED, _MOST_WEIGHTS = 10, 1_000_000
+
+
+def modelled(problem: Problem) -> Problem:
+    """The problem whose model stands for this one. It is the same one, with one exception.
+
+    With any number of caches, a model chooses only hit ratios, and needs lines for their cost. Some
+    timers have none. But with timers one cache is as good as any number, as ``one_cache`` shows.
+    """
+    if problem.kind == "free" and not _has_lines(problem):
+        return replace(problem, caches=Caches([1.0]))
+    return problem
 
 
 def keeping(problem: Problem, named: Bools, extra: int) -> "Formulation":
@@ -58,7 +71,7 @@ def counts_suffice(problem: Problem) -> bool:
     by_cache = [row for row in form.rows if row.counts == "each cache"]
     return (
         problem.kind == "equal"
-        and _has_lines(problem)
+        and isinstance(form.cost, PaperCost)
         and all(getattr(part, "caches", None) is None for part in form.parts)
         and len(by_cache) <= 1
         and all(_weighs_alike(row, len(form)) for row in by_cache)
@@ -67,15 +80,16 @@ def counts_suffice(problem: Problem) -> bool:
 
 def lists_sets(problem: Problem, items: int) -> bool:
     """Whether a model of so many items lists every set of caches, and so is exact."""
-    if problem.kind not in ("equal", "given"):
+    if problem.kind not in ("equal", "given") or isinstance(problem.form.cost, IndependentTimers):
         return False
     count = len(problem.caches.shares)
     return not _has_lines(problem) or (count <= _MOST_LISTED and items << count <= _MOST_WEIGHTS)
 
 
 def _has_lines(problem: Problem) -> bool:
-    """Whether lines can stand for the cost. Every model but the one by sets needs that."""
-    return isinstance(problem.form.cost, PaperCost)
+    """Whether lines can stand for the cost. They cannot for timers that a limit ties together."""
+    form = problem.form
+    return form.cost.convex and not (form.cost.tunable and form.origin_row is not None)
 
 
 def _weighs_alike(row: Row, item_count: int) -> bool:
@@ -84,13 +98,12 @@ def _weighs_alike(row: Row, item_count: int) -> bool:
 
 
 def _by_sets(presolved: Presolved) -> bool:
-    """Whether to list the sets. A cost that leaves no choice is refused if they cannot be."""
+    """Whether to list the sets. If there is no other way and they are too many, that is refused."""
     problem, items = presolved.problem, len(presolved.item)
-    if not _has_lines(problem):
-        if not lists_sets(problem, items):
-            raise InputError("A model of this cost needs fixed shares. Give caches.split.")
+    listed = lists_sets(problem, items)
+    if listed and not _has_lines(problem):
         presolve.check_size(max(items, 1) << len(problem.caches.shares))
-    return lists_sets(problem, items)
+    return listed
 
 
 def _width(problem: Problem) -> int:
@@ -100,11 +113,13 @@ def _width(problem: Problem) -> int:
 
 def _build(presolved: Presolved, by_sets: bool, deadline: float) -> "Formulation":
     from freshopt.formulations.few_caches import FewCaches
-    from freshopt.formulations.given_split import ByLines, BySets
+    from freshopt.formulations.given_split import ByCopies, ByLines, BySets
     from freshopt.formulations.hit_ratios import HitRatios
 
     if presolved.problem.kind == "free":
         return HitRatios(presolved, deadline)
     if presolved.problem.kind == "few":
         return FewCaches(presolved, deadline)
+    if isinstance(presolved.form.cost, IndependentTimers):
+        return ByCopies(presolved, deadline)
     return BySets(presolved, deadline) if by_sets else ByLines(presolved, deadline)

@@ -4,28 +4,33 @@
     such that   miss[n] = 1 − Σ_k s[n,k]·x[n,k]
                 x[n,k] ∈ {0, 1}             cache k holds item n
 
-s[n,k] is the cache's share, of this item's requests where demand differs by cache. The cost is not
-linear in x, and there are two ways to make it so. :class:`BySets` lists every set of caches, which
-is exact and takes any cost. :class:`ByLines` holds the paper's convex cost up by straight lines,
-and takes any number of caches.
+s[n,k] is the cache's share, of this item's requests where demand differs by cache. There are three
+ways to make the cost linear:
+
+    BySets      lists every set of caches. It is exact, and takes any cost.
+    ByLines     holds a convex cost up by straight lines, for any number of caches.
+    ByCopies    is for timers without multicast, where each copy has a cost of its own.
 """
 
 import itertools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from freshopt.core.cost import Sets
+from freshopt.core.cost import Cost, Sets
 from freshopt.core.form import Form
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
+from freshopt.core.timers import IndependentTimers
 from freshopt.core.validate import Bools, Floats, Ints
-from freshopt.formulations.base import Formulation, assign, linear, values
+from freshopt.formulations.base import Formulation, assign, linear, values, weighted
+from freshopt.formulations.fetch_prices import FetchPrices, with_longest_timers
 from freshopt.formulations.outer_approximation import OuterApproximation
 from freshopt.formulations.presolve import rewards_copies
 
@@ -34,7 +39,7 @@ _SECONDS_A_WEIGHT = 1e-6
 
 
 class _GivenSplit(Formulation):
-    """What both models have: the placement, and the shares."""
+    """What the models share: the placement, and the shares."""
 
     def add_caches(self) -> None:
         """Add ``x`` and ``share``. The attribute ``shares`` is then s."""
@@ -44,6 +49,19 @@ class _GivenSplit(Formulation):
         by_item = self.presolved.form.item_shares
         shares = self.split if by_item is None else by_item
         self.shares = np.broadcast_to(shares, (len(m.N), len(m.K)))
+
+    def hit_ratio(self, n: int, shares: Floats) -> Any:
+        """Σ_k shares[k]·x[n,k]."""
+        return linear((share, self.model.x[n, k]) for k, share in enumerate(shares.tolist()))
+
+    def price_fetches(self, costs: Callable[[Cost], Any]) -> None:
+        """Add :class:`FetchPrices`, if the model needs them."""
+        form = self.presolved.form
+        if form.cost.tunable and form.origin_row is not None:
+            self.fetch_prices = FetchPrices(self, costs)
+
+    def policy(self) -> Policy:
+        return self.policy_of(self.held(), self.presolved.place)
 
     def held(self) -> Bools:
         """The values of ``x``, by the model's items and the caches."""
@@ -81,6 +99,7 @@ class BySets(_GivenSplit):
         if self.listed.fetched is not self.listed.miss:
             self._fetched = self.internal.fetched = pyo.Expression(self.model.N)
         self._add_weights()
+        self.price_fetches(self._sum_of)
 
     def _add_weights(self) -> None:
         m, internal, presolved, listed = self.model, self.internal, self.presolved, self.listed
@@ -115,6 +134,12 @@ class BySets(_GivenSplit):
     def item_costs(self) -> Any:
         return linear(zip(self.listed.cost.tolist(), self.internal.w.values(), strict=True))
 
+    def _sum_of(self, cost: Cost) -> Any:
+        listed = self.listed
+        sets = Sets(_every_set(len(self.split))[listed.number], listed.miss, listed.hit)
+        costs = np.where(listed.barred, 0.0, cost[listed.place].in_sets(sets))
+        return weighted(costs, self.internal.w.values())
+
     def fetched(self, n: int) -> Any:
         return self._fetched[n]
 
@@ -134,23 +159,28 @@ class BySets(_GivenSplit):
     def match(self, policy: Policy) -> None:
         chosen = _numbers_of(policy.matrix()[self.presolved.item])
         assign(self.internal.w, (self.listed.number == chosen[self.listed.place]).astype(int))
+        super().match(policy)
 
     def restate(self, problem: Problem) -> list[Any]:
         """The sets that a restriction bars have no weights, so list them again if one has gone."""
         if problem is self.problem:
             return []
-        internal, self.problem = self.internal, problem
+        internal, rebuilt = self.internal, []
         listed = _list_sets(problem.form.take(self.presolved.item), self.shares, reduced=False)
-        if all(map(np.array_equal, listed, self.listed)):
-            return []
-        self.listed = listed
-        names = "w", "one_set", "holds"
-        for name in names:
-            internal.del_component(name)
-        with PauseGC():
-            self._add_weights()
-            internal.cost.set_value(self.total_cost())
-        return [*map(internal.component, names), internal.cost, self.model.miss, self._fetched]
+        if not all(map(np.array_equal, listed, self.listed)):
+            self.listed, names = listed, ("w", "one_set", "holds")
+            for name in names:
+                internal.del_component(name)
+            with PauseGC():
+                self._add_weights()
+                internal.cost.set_value(self.total_cost())
+            rebuilt = [
+                *map(internal.component, names),
+                internal.cost,
+                self.model.miss,
+                self._fetched,
+            ]
+        return rebuilt + super().restate(problem)
 
 
 class _ListedSets(NamedTuple):
@@ -158,13 +188,15 @@ class _ListedSets(NamedTuple):
 
     Attributes:
         place: the item's place among the model's.
-        fetched: the very array ``miss``, if only misses fetch.
+        fetched: the least share that can fetch. It is the very array ``miss`` if only misses do,
+            or if no row asks.
         barred: true for the one pair of an item that may take no set, to keep its rows whole.
     """
 
     place: Ints
     number: Ints
     miss: Floats
+    hit: Floats
     fetched: Floats
     cost: Floats
     barred: Bools
@@ -181,7 +213,9 @@ def _list_sets(form: Form, shares: Floats, reduced: bool) -> _ListedSets:
     hit = shares @ every.T
     miss = np.where(hit > 0, np.minimum(shares @ ~every.T, 1.0), 1.0)
     sets = Sets(every, miss, hit)
-    cost, fetched = form.cost[:, None].in_sets(sets), form.cost[:, None].fetches(sets)
+    cost, fetched = form.cost[:, None].in_sets(sets), miss
+    if any(row.counts == "misses" for row in form.rows):
+        fetched = with_longest_timers(form)[:, None].fetches(sets)
 
     least, most = form.least_miss[:, None], form.most_miss[:, None]
     allowed = np.isfinite(cost) & np.where(least < 1, miss >= least, hit == 0) & (miss <= most)
@@ -197,7 +231,7 @@ def _list_sets(form: Form, shares: Floats, reduced: bool) -> _ListedSets:
     barred, misses = has_none[place], miss[allowed]
     fetches = misses if np.array_equal(fetched, miss) else fetched[allowed]
     costs = np.nan_to_num(cost[allowed], posinf=0.0)  # only a barred pair can cost that
-    return _ListedSets(place, number, misses, fetches, costs, barred)
+    return _ListedSets(place, number, misses, hit[allowed], fetches, costs, barred)
 
 
 def _dominated(form: Form, every: Bools, cost: Floats) -> Bools:
@@ -236,8 +270,7 @@ class ByLines(_GivenSplit):
         self._stated_exactly: set[tuple[int, bytes]] = set()
         internal.miss_share = pyo.Constraint(m.N)
         for n, own_shares in zip(self.each_item(), shares, strict=True):
-            hit = linear((share, m.x[n, k]) for k, share in enumerate(own_shares.tolist()))
-            internal.miss_share[n] = m.miss[n] + hit == 1
+            internal.miss_share[n] = m.miss[n] + self.hit_ratio(n, own_shares) == 1
 
     def refine(self, tolerance: float, deadline: float = math.inf) -> bool:
         """Where a miss share is too small for the lines, state the age term by the caches instead.
@@ -268,5 +301,35 @@ class ByLines(_GivenSplit):
                 added = True
         return added
 
-    def policy(self) -> Policy:
-        return self.policy_of(self.held(), self.presolved.place)
+
+class ByCopies(_GivenSplit):
+    """Without multicast, a copy saves the same wherever else the item is held.
+
+    minimise    Σ_n (the cost of item n uncached) − Σ_n Σ_k saving[n,k]·x[n,k]
+    """
+
+    def build(self) -> None:
+        self.add_caches()
+        m = self.model
+        m.miss = pyo.Expression(m.N)
+        for n, shares in zip(self.each_item(), self.shares, strict=True):
+            m.miss[n] = 1 - self.hit_ratio(n, shares)
+        self.price_fetches(self._sum_of)
+
+    def item_costs(self) -> Any:
+        return self._sum_of(self.presolved.form.cost)
+
+    def _sum_of(self, cost: Cost) -> Any:
+        assert isinstance(cost, IndependentTimers)
+        count = self.presolved.count
+        saving = count[:, None] * cost.by_cache().saving
+        return float(count @ cost.uncached) + weighted(-saving.ravel(), self.model.x.values())
+
+    def fetched(self, n: int) -> Any:
+        return 1 - self.hit_ratio(n, self._most_served[self.presolved.place[n]])
+
+    @cached_property
+    def _most_served(self) -> Floats:
+        cost = with_longest_timers(self.presolved.form)
+        assert isinstance(cost, IndependentTimers)
+        return cost.by_cache().served

@@ -8,9 +8,11 @@ so its optimum is a lower bound. After each solve, points are added where the an
 curve. The slope is the tangent's. Under an equal split miss is a multiple of 1/K, so the secant
 through two neighbouring multiples is valid too, and tighter.
 
-g grows without end as miss nears 0, so the lines there are steep. Unscaled, a steep line's two
-coefficients differ by so much that a solver loses the smaller, and then proves a false bound. So
-each item's age term has a unit of its own, and a *floor* below which no line is drawn.
+With timers, "the age term" is all that an item costs beyond its misses, expiries included.
+
+In the paper's model g grows without end as miss nears 0, so the lines there are steep. Unscaled, a
+steep line's two coefficients differ by so much that a solver loses the smaller, and then proves a
+false bound. So each age term has a unit of its own, and a *floor* below which no line is drawn.
 """
 
 import bisect
@@ -24,6 +26,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import PyomoException
 from pyomo.common.gc_manager import PauseGC
 
+from freshopt.core.cost import ConvexCost, ratio
 from freshopt.core.errors import InputError
 from freshopt.core.paper_cost import PaperCost
 from freshopt.core.validate import Bools, Floats, Ints
@@ -39,8 +42,32 @@ _SAME_POINT = 1e-7
 _FIRST_LINES = 2000
 #: In a nonlinear model, an unbounded cost is never evaluated nearer to its pole.
 _POLE = 1e-12
-#: A hit ratio of 1. Given to the age term in place of 1 − miss, it leaves the age cost of a hit.
-_ALL_HITS = np.ones(())
+
+
+class _AgeTerm:
+    """g(m) = f(m) − b·m for some items. The paper's is worked out by itself, to keep its digits."""
+
+    def __init__(self, cost: ConvexCost) -> None:
+        self.cost = cost.plus(-cost.b) if isinstance(cost, PaperCost) else cost
+
+    def __getitem__(self, at: Ints) -> "_AgeTerm":
+        return _AgeTerm(self.cost[at])
+
+    def __call__(self, miss: Floats | float) -> Floats:
+        return self.cost(miss) - self.cost.b * miss
+
+    def slope(self, miss: Floats) -> Floats:
+        return self.cost.slope(miss) - self.cost.b
+
+    def of_a_hit(self, miss: Floats | float) -> Floats:
+        """g(m)/(1 − m), or its limit at m = 1."""
+        if isinstance(self.cost, PaperCost):
+            return self.cost.age(miss, np.ones(()))
+        return np.where(np.less(miss, 1), ratio(self(miss), 1 - miss), -self.slope(np.ones(1)))
+
+
+def _has_age_term(cost: ConvexCost) -> Bools:
+    return cost.a > 0 if isinstance(cost, PaperCost) else cost(0.0) > 0
 
 
 class OuterApproximation:
@@ -53,7 +80,7 @@ class OuterApproximation:
     Attributes:
         ages: which of the model's items age. The other arrays have an entry for each that does.
         item: its index in the problem.
-        curve: g, as a cost with no fetch term.
+        curve: g.
         usual: a miss share at which its fetch and age terms are of one order.
         unit: about the age term there. The variable ``scaled_age`` counts in this.
         floor: the least miss share at which a tangent is not too steep.
@@ -65,11 +92,11 @@ class OuterApproximation:
     ) -> None:
         m, internal, presolved = formulation.model, formulation.internal, formulation.presolved
         self.model, self.internal, self.steps = m, internal, steps
-        self.ages = presolved.form.paper_cost.a > 0
+        self.ages = _has_age_term(presolved.form.convex_cost)
         self.item, self.count = presolved.item[self.ages], presolved.count[self.ages]
-        cost = presolved.form.paper_cost[self.ages]
+        cost = presolved.form.convex_cost[self.ages]
         smallest = np.broadcast_to(smallest, len(self.ages))[self.ages]
-        self.curve = cost.plus(-cost.b)
+        self.curve, self._bounded = _AgeTerm(cost), not cost.must_miss.any()
         self._choose_units(cost, smallest)
         self.points: list[list[float]] = [[] for _ in self.item]
 
@@ -77,7 +104,7 @@ class OuterApproximation:
         internal.scaled_age = pyo.Var(self.item.tolist(), domain=pyo.NonNegativeReals, initialize=0)
         internal.under_age = pyo.ConstraintList()
         self._exact_at_0 = True
-        if cost.ageing.bounded:
+        if self._bounded:
             self._add_lines_from_0(smallest)
         else:  # a copy that is never refreshed costs infinitely much
             for n, low in zip(self.item.tolist(), smallest.tolist(), strict=True):
@@ -90,12 +117,12 @@ class OuterApproximation:
             self._touch(at, miss, formulation.deadline)
             formulation.check_time()
 
-    def _choose_units(self, cost: PaperCost, smallest: Floats) -> None:
+    def _choose_units(self, cost: ConvexCost, smallest: Floats) -> None:
         curve, count = self.curve, len(cost)
-        usual = _least_miss_where(lambda miss: curve.age(miss, _ALL_HITS) <= cost.b * miss, count)
+        usual = _least_miss_where(lambda miss: curve.of_a_hit(miss) <= cost.b * miss, count)
         self.usual = np.maximum(usual, smallest)
-        unit = curve.age(self.usual, _ALL_HITS)
-        if cost.ageing.bounded:  # it may be next to nothing there, and must still reach g(0)
+        unit = curve.of_a_hit(self.usual)
+        if self._bounded:  # it may be next to nothing there, and must still reach g(0)
             unit = np.maximum(unit, np.minimum(cost.b * self.usual, curve(0.0)))
         self.unit = np.where(unit > 0, unit, 1.0)
         self._steepest = _STEEPEST * self.unit * self.usual
@@ -208,8 +235,8 @@ class OuterApproximation:
         """
         if not self.steps:
             return
-        least_miss = 0.0 if self.curve.ageing.bounded else 1 / self.steps
-        internal, tops = self.internal, self.curve.age(least_miss, _ALL_HITS) / self.unit
+        least_miss = 0.0 if self._bounded else 1 / self.steps
+        internal, tops = self.internal, self.curve.of_a_hit(least_miss) / self.unit
         internal.over_age = pyo.Constraint(self.item.tolist())
         for n, top, usual in zip(
             internal.scaled_age, tops.tolist(), self.usual.tolist(), strict=True
@@ -219,8 +246,9 @@ class OuterApproximation:
                 internal.over_age[n] = internal.scaled_age[n] / usual <= chord
 
     def make_nonlinear(self) -> None:
-        """Replace the lines by the curve itself."""
-        internal, curve = self.internal, self.curve
+        """Replace the lines by the paper's curve itself."""
+        internal, curve = self.internal, self.curve.cost
+        assert isinstance(curve, PaperCost)
         internal.del_component(internal.under_age)
         internal.on_age = pyo.Constraint(self.item.tolist())
         columns = np.broadcast_arrays(curve.churn, curve.a / self.unit / self.usual, self.usual)
@@ -240,9 +268,10 @@ class OuterApproximation:
             internal.on_age[n] = internal.scaled_age[n] / usual >= a * (1 - miss) * value
 
 
-def _first_points(cost: PaperCost, floor: Floats, reduced: bool) -> Iterator[tuple[Ints, Floats]]:
+def _first_points(cost: ConvexCost, floor: Floats, reduced: bool) -> Iterator[tuple[Ints, Floats]]:
     """Points from 1 down to where an item costs more than it would uncached, evenly in ratio."""
-    low = _least_miss_where(lambda miss: cost.age(miss) <= cost.b, len(cost)) / 2
+    curve = _AgeTerm(cost)
+    low = _least_miss_where(lambda miss: curve(miss) <= cost.b, len(cost)) / 2
     low = np.maximum(low, floor)
     most = max(3, min(32, _FIRST_LINES // max(len(cost), 1)))
     lines = np.minimum(most, 2 + (-8 * np.log(low)).astype(int))
@@ -253,7 +282,7 @@ def _first_points(cost: PaperCost, floor: Floats, reduced: bool) -> Iterator[tup
         yield at, low[at] ** (step / np.maximum(lines[at] - 1, 1))
 
 
-def _points_beside_best_step(cost: PaperCost, steps: int) -> Iterator[tuple[Ints, Floats]]:
+def _points_beside_best_step(cost: ConvexCost, steps: int) -> Iterator[tuple[Ints, Floats]]:
     """Points on both sides of the step at which each item costs least, found by bisection.
 
     Where no limit or charge moves the items, the two secants there are all that a solver needs to

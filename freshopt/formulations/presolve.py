@@ -9,6 +9,11 @@ holds the items that ease it most cheaply, and one variable, the row's *spill*, 
 It offers all the easing that they could give, at the lowest price that any of them asks. That makes
 the model a relaxation, so its bound holds; and if its answer buys no spill, nothing was lost.
 
+With timers every item is worth caching, and it is the caches' room that keeps most of them out. The
+model then holds those that could save most for their size, and more than would fit. For each cache,
+a variable may give room to the rest, and earns the most that any of them could save there. That too
+is a relaxation, and loses nothing if its answer gives them no room.
+
 All this asks only the cost's interface, and assumes only that a request which misses must fetch.
 """
 
@@ -19,16 +24,18 @@ from typing import NamedTuple
 import numpy as np
 
 from freshopt.core.ceilings import MAX_MODEL_VARIABLES
+from freshopt.core.cost import ratio
 from freshopt.core.distinct import Distinct
 from freshopt.core.errors import InputError
 from freshopt.core.form import Form
+from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import Row, Term
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
-from freshopt.core.validate import Bools, Ints
+from freshopt.core.validate import Bools, Floats, Ints
 
-#: For each row on misses, how many items that are not worth caching a first model holds. So many
-#: take no time to build, and most limits need fewer.
+#: How many items a first model holds for each row on misses, or beyond those that fit in the
+#: caches. So many take no time to build, and most limits need fewer.
 FIRST_EXTRA = 256
 
 
@@ -54,6 +61,22 @@ class Spill(NamedTuple):
     price: float
 
 
+class Crowd(NamedTuple):
+    """The items that are worth caching, but left out as they could hardly earn their room.
+
+    Attributes:
+        size: that of the smallest of them, which is the unit of the room that they get.
+        saving: for each cache, the most that a unit of its room could save them.
+        most: how many units they could use in one cache.
+        one_size: whether they can use only whole units.
+    """
+
+    size: float
+    saving: Floats
+    most: float
+    one_size: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Presolved:
     """The items of a model, each standing for ``count`` identical ones.
@@ -72,6 +95,7 @@ class Presolved:
     place: Ints
     reduced: bool
     spills: dict[int, Spill]
+    crowd: Crowd | None
 
     @cached_property
     def form(self) -> Form:
@@ -101,18 +125,18 @@ class Presolved:
 
 def keeping(problem: Problem, width: int, named: Bools, extra: int) -> Presolved:
     """The items that are ``named``, worth caching or needed by a limit, each on its own."""
-    held, spills = _held(problem.form, named | problem.form.cost.worth_caching, extra)
-    return _presolved(problem, width, held, spills, merge=False, reduced=False)
+    wanted = problem.form.cost.worth_caching
+    return _presolved(problem, width, wanted, named, extra, merge=False, reduced=False)
 
 
 def reduce(problem: Problem, width: int, *, merge: bool, extra: int = 0) -> Presolved:
-    """The fewest items that keep the optimum, and ``extra`` more for each row on misses."""
+    """The fewest items that keep the optimum, and ``extra`` more for each row that needs them."""
     form = problem.form
     wanted = form.cost.worth_caching
     if form.cost.convex:  # it depends on hits alone, so an item that may have none gains nothing
         wanted = wanted & (form.least_miss < 1)
-    held, spills = _held(form, wanted, extra)
-    return _presolved(problem, width, held, spills, merge=merge, reduced=True)
+    named = np.zeros(len(form), bool)
+    return _presolved(problem, width, wanted, named, extra, merge=merge, reduced=True)
 
 
 def check_size(variables: int) -> None:
@@ -121,12 +145,44 @@ def check_size(variables: int) -> None:
         raise ModelTooLarge(variables)
 
 
-def _held(form: Form, wanted: Bools, extra: int) -> tuple[Bools, dict[int, Spill]]:
-    """Add the items that limits need, and the ``extra`` that ease each row on misses cheapest."""
-    held = wanted | form.required | rewards_copies(form)
+def may_crowd(problem: Problem) -> bool:
+    """Whether a model may leave out items that are worth caching, for want of room.
+
+    The paper's cost has no need of that, and under a row on misses an item could save more.
+    """
+    limited = problem.caches.capacity is not None or problem.limits.storage is not None
+    form = problem.form
+    return limited and not isinstance(form.cost, PaperCost) and not miss_rows(form)
+
+
+def _hold_for_room(problem: Problem, held: Bools, wanted: Bools, extra: int) -> Crowd | None:
+    """Add to ``held`` the items that could save most in each cache: all that fit, and ``extra``."""
+    form, caches = problem.form, problem.caches
+    room = np.inf if caches.capacities is None else caches.capacities.sum()
+    room = room if problem.limits.storage is None else min(room, problem.limits.storage)
+    item = np.flatnonzero(wanted)
+    size = problem.items.size[item]
+    saving = ratio((form.cost.b - form.cost.threshold)[item], size)  # for each unit of hit ratio
+    held[item[saving == np.inf]] = True
+    by_cache = np.where(saving == np.inf, 0.0, saving)[:, None]
+    if form.item_shares is not None:
+        by_cache = by_cache * form.item_shares[item]
+    for savings in by_cache.T:
+        order = np.argsort(-savings, kind="stable")
+        fitting = np.searchsorted(np.cumsum(size[order]), room, side="right")
+        held[item[order[: fitting + extra]]] = True
+    if not (left_out := ~held[item]).any():
+        return None
+    best = by_cache[left_out].max(axis=0) * (caches.shares if form.item_shares is None else 1.0)
+    size, unit = size[left_out], float(size[left_out].min())
+    return Crowd(unit, best * unit, float(size.sum() / unit), bool((size == unit).all()))
+
+
+def _hold_for_misses(form: Form, held: Bools, extra: int) -> dict[int, Spill]:
+    """Add to ``held`` the ``extra`` items that ease each row on misses most cheaply."""
     rows = miss_rows(form)
     if not rows:
-        return held, {}
+        return {}
     # What a unit of hit ratio costs an item at least. Its hits ease all its rows at once, so each
     # row is charged only its part of that.
     row_count = np.zeros(len(form))
@@ -148,12 +204,27 @@ def _held(form: Form, wanted: Bools, extra: int) -> tuple[Bools, dict[int, Spill
     for index, (item, amount, price) in offers.items():
         if (left_out := ~held[item]).any():
             spills[index] = Spill(float(amount[left_out].sum()), float(price[left_out].min()))
-    return held, spills
+    return spills
 
 
 def _presolved(
-    problem: Problem, width: int, held: Bools, spills: dict[int, Spill], merge: bool, reduced: bool
+    problem: Problem,
+    width: int,
+    wanted: Bools,
+    named: Bools,
+    extra: int,
+    merge: bool,
+    reduced: bool,
 ) -> Presolved:
+    form, crowd = problem.form, None
+    held = named | form.required | rewards_copies(form)
+    if may_crowd(problem):
+        crowd = _hold_for_room(problem, held, wanted, extra)
+    else:
+        held |= wanted
+    if form.cost.tunable and form.origin_row is not None:  # any fetch may come to have a price
+        held |= form.origin_row.weight > 0
+    spills = _hold_for_misses(form, held, extra)
     kept = np.flatnonzero(held)
     alike = Distinct(np.arange(len(kept)), np.ones_like(kept), np.arange(len(kept)))
     if merge and len(kept):
@@ -164,7 +235,7 @@ def _presolved(
     check_size(len(alike.first) * width)
     place = np.full(len(held), -1)
     place[kept] = alike.inverse
-    return Presolved(problem, kept[alike.first], alike.counts, place, reduced, spills)
+    return Presolved(problem, kept[alike.first], alike.counts, place, reduced, spills, crowd)
 
 
 def miss_rows(form: Form) -> list[Row]:

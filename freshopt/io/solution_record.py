@@ -82,7 +82,10 @@ _OPTIONAL: _Shapes = {
     "tree": (lambda value: isinstance(value, dict | None), "an object or null"),
     "ttl": (lambda value: isinstance(value, list), "a list"),
     "extra_cost": (_is_number, "a number"),
-    **dict.fromkeys(["custom", "interrupted"], (lambda v: isinstance(v, bool), "true or false")),
+    **dict.fromkeys(
+        ["custom", "objective_replaced", "interrupted"],
+        (lambda v: isinstance(v, bool), "true or false"),
+    ),
 }
 
 

@@ -99,15 +99,23 @@ def _objective(model: ConvexModel) -> cp.Expression:
     for name, built in (("y", model._y), ("miss", model._built.miss)):
         if getattr(model, name) is not built:
             raise InputError(f"model.{name} was replaced. Leave it, and add a constraint on it.")
-    if model.cost is not model._built.cost:
-        # CVXPY flattens a sum of sums, so the objective has the terms of the cost, not the cost.
-        terms = model.cost.args if isinstance(model.cost, _SUM) else [model.cost]
-        if not set(map(id, terms)) <= set(map(id, nodes(goal))):
-            raise InputError(
-                "model.cost was changed, but model.objective is what is minimised, and it lacks "
-                "the change. Add your terms to model.objective."
-            )
+    if model.cost is not model._built.cost and not _includes(goal, model.cost):
+        raise InputError(
+            "model.cost was changed, but model.objective is what is minimised, and it lacks "
+            "the change. Add your terms to model.objective."
+        )
     return goal
+
+
+def objective_has_cost(model: ConvexModel) -> bool:
+    """Whether the problem's cost is anywhere in the objective."""
+    return _includes(model.objective, model._built.cost)
+
+
+def _includes(whole: Any, part: cp.Expression) -> bool:
+    """CVXPY flattens a sum of sums, so it is the terms of a sum that are looked for."""
+    terms = part.args if isinstance(part, _SUM) else [part]
+    return set(map(id, terms)) <= set(map(id, nodes(whole)))
 
 
 def _flattened(place: str, entry: Any) -> Iterator[tuple[str, cp.Constraint]]:

@@ -57,6 +57,7 @@ def export(problem: Problem | Any, path: PathLike, time_limit: float = 10.0) -> 
     if suffix not in _FORMATS:
         raise InputError(f"Cannot export to {path}. End the name with {', '.join(_FORMATS)}.")
     if isinstance(problem, Problem):
+        problem = choose.modelled(problem)
         formulation = choose.reduced(problem, extra_items(problem, time_limit))(math.inf)
     elif hasattr(problem, "_freshopt"):
         formulation = _plain_copy(problem)
@@ -67,15 +68,18 @@ def export(problem: Problem | Any, path: PathLike, time_limit: float = 10.0) -> 
 
     why_inexact = []
     if (outer := formulation.outer) is not None:
-        if suffix == ".nl":
+        if suffix == ".nl" and not formulation.problem.refresh.timers:
             outer.make_nonlinear()
         elif not outer.complete(_MOST_LINES):
             why_inexact.append(_tighten(formulation, time_limit))
         outer.add_chords()
-    if formulation.presolved.spills:
+    elif formulation.fetch_prices is not None:
+        why_inexact.append(_tighten(formulation, time_limit))
+    if formulation.presolved.spills or formulation.presolved.crowd is not None:
+        name = "spill" if formulation.presolved.spills else "crowd"
         why_inexact.append(
-            "It is an outer approximation in that a variable, spill, stands for the items that "
-            "were left out; the answer is exact if every spill comes out 0."
+            f"It is an outer approximation in that a variable, {name}, stands for the items that "
+            f"were left out; the answer is exact if every {name} comes out 0."
         )
     _write(formulation, path, suffix)
 
@@ -122,7 +126,7 @@ def _tighten(formulation: "Formulation", seconds: float) -> str:
     note += "a lower bound"
     if search.gap <= 1e-2:
         note += f", proven within {max(search.gap, 1e-12):.1g} of the true one"
-    return note + ". An .nl file states that term exactly."
+    return note + ("." if problem.refresh.timers else ". An .nl file states that term exactly.")
 
 
 def _write(formulation: "Formulation", path: PathLike, suffix: str) -> None:

@@ -46,7 +46,7 @@ _ROUNDED_UP = 2e-13
 def solve(search: Search, record: Record) -> None:
     """Solve the model as it stands, and leave the best point in its variables."""
     check_components(record.model)
-    if record.rewritten_rows() or record.replaced_limits():
+    if record.restated_limits():
         # Such a limit may be looser than the problem's, which the fast methods would keep.
         solver_route.solve(search, record)
         return

@@ -18,11 +18,16 @@ from freshopt.formulations.presolve import FIRST_EXTRA, ModelTooLarge, check_siz
 from freshopt.methods.auto import run_auto
 from freshopt.methods.registry import METHODS
 
-#: With ``keep``, a model has this many items more for each row on misses, for a user's additions
+#: With ``keep``, a model has this many items more than the problem needs, for a user's additions
 #: to draw on. They take under a second to build.
 _SPARE_ITEMS = 2000
 #: The most seconds, and the gap, for finding out about how many items such rows need.
 _QUICK_SOLVE, _ROUGH_GAP = 10.0, 1e-4
+_STILL_BARRED = (
+    "model.objective does not include model.cost, but the model still has only the placements at "
+    "which that cost is finite: some requests must miss for each item that changes. The bound is "
+    "for those placements. To allow all of them, formulate with age_cost=0."
+)
 
 
 def formulate(
@@ -30,21 +35,23 @@ def formulate(
 ) -> Any:
     """A problem as a model that you can add constraints and objective terms to, and ``solve``.
 
-    The model has every placement of every item, unless ``keep`` is given.
+    The model has the placements that keep the problem's limits at a finite cost. So in the paper's
+    model no item that changes can be in every cache that has a share, whatever the objective.
+    With timers, it decides the placement, and each item gets the best timers for that.
 
     Args:
         method: ``"mip"`` for a Pyomo ``ConcreteModel`` with ``x[n, k]``, ``y[n]``, ``copies[n]``,
             ``share[k]``, ``cost`` and ``objective`` (with any number of caches, only ``y`` is
             decided). ``"convex"`` for the CVXPY relaxation, with ``y``, ``cost``, ``objective``
             and ``constraints``; it is for any number of caches.
-        keep: hold only these items, those worth caching and those that the problem's limits need.
+        keep: hold only these items and those that the problem's own optimum could need.
             Give indexes, a boolean mask or names, as for a :class:`Rule`; ``[]`` names none.
             ``x[n, k]`` keeps the problem's n, and the other items stay uncached.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"formulate got {shown(problem)}. Give it a freshopt.Problem.")
     if method == "mip":
-        return _pyomo_model(problem, keep)
+        return _pyomo_model(choose.modelled(problem), keep)
     if method == "convex":
         return _cvxpy_model(problem, keep)
     raise InputError(f"method is {shown(method)}. {suggestion(str(method), ['mip', 'convex'])}")
@@ -95,9 +102,9 @@ def _named(problem: Problem, keep: Any) -> Bools:
 
 
 def extra_items(problem: Problem, seconds: float) -> int:
-    """How many items that are not worth caching a model needs, judged by a quick solve."""
+    """How many items a model needs beyond those that it is sure to, judged by a quick solve."""
     form = problem.form
-    if len(form) <= FIRST_EXTRA or not miss_rows(form):
+    if len(form) <= FIRST_EXTRA or not miss_rows(form) or form.cost.tunable:
         return FIRST_EXTRA
     run_auto(quick := Search(problem, gap=_ROUGH_GAP, time_limit=seconds))
     if quick.policy is None:
@@ -116,20 +123,27 @@ def recognise(model: Any, fast: bool) -> tuple[Problem, str, Callable[[Search], 
 
         problem, notes = record.restate()
         run = partial(fast_route.solve if fast else solver_route.solve, record=record)
-        return problem, "mip", partial(_run_and_note, run, [*notes, *record.objective_notes()])
+        replaced = not record.objective_has_cost()
+        if replaced and problem.caches.count is not None and problem.form.cost.must_miss.any():
+            notes.append(_STILL_BARRED)
+        return problem, "mip", partial(_run_and_note, run, notes, replaced)
     # CVXPY is slow to import, and no such model can exist unless it has been.
     cvxpy_model = sys.modules.get("freshopt.own_models.cvxpy_model")
     if cvxpy_model is not None and isinstance(model, cvxpy_model.ConvexModel):
         (problem, notes), run = cvxpy_model.read(model)
-        return problem, "convex", partial(_run_and_note, run, notes)
+        replaced = not cvxpy_model.objective_has_cost(model)
+        return problem, "convex", partial(_run_and_note, run, notes, replaced)
     raise InputError(
         f"solve got {shown(model)}. Give it a freshopt.Problem, such as one from read_problem, or "
         "a model from formulate."
     )
 
 
-def _run_and_note(run: Callable[[Search], None], notes: list[str], search: Search) -> None:
+def _run_and_note(
+    run: Callable[[Search], None], notes: list[str], objective_replaced: bool, search: Search
+) -> None:
     """Notes about the model come after those about the answer."""
+    search.objective_replaced = objective_replaced
     try:
         run(search)
     finally:

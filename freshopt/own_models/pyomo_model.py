@@ -93,7 +93,7 @@ class Record:
         return stated
 
     def _check(self) -> None:
-        """Refuse a model in which a component of ours, other than a limit, has been changed."""
+        """Refuse a model in which a component of ours has been changed as it may not be."""
         for name, built in self._others.items():
             if built.successor is None:
                 _refuse(name, "removed", _ADD_INSTEAD)
@@ -108,6 +108,9 @@ class Record:
         for built in self._limits.values():
             if built.successor is not None and built.successor.ctype is not pyo.Constraint:
                 _refuse(built.local_name, "replaced", _OWN_NAME)
+        if self.formulation.fetch_prices is not None and "origin_rate" in self.restated_limits():
+            remedy = "With timers, formulate a problem that has the new value."
+            _refuse("origin_rate", "restated", remedy)  # the timers would never hear of it
 
     def _remains(self) -> dict[int, Part | None]:
         """What is left of each part of the general form whose rows were deactivated or deleted."""
@@ -123,21 +126,14 @@ class Record:
                     remains[index] = less_rows(problem, part, gone) if left else None
         return remains
 
-    def objective_notes(self) -> list[str]:
-        """Say what our cost still rules out, if the user's objective no longer has it."""
-        problem, waiting = self.formulation.problem, [the_objective(self.model).expr]
-        if problem.caches.count is None or not problem.form.cost.must_miss.any():
-            return []
+    def objective_has_cost(self) -> bool:
+        """Whether the problem's cost is anywhere in the objective."""
+        waiting = [the_objective(self.model).expr]
         while waiting:
             if (node := waiting.pop()) is self.formulation.internal.cost:
-                return []
+                return True
             waiting += reversed(getattr(node, "args", ()))  # the cost is usually the first term
-        return [
-            "model.objective does not include model.cost, but the model still has only the "
-            "placements at which that cost is finite: some requests must miss for each item that "
-            "changes. The bound is for those placements. To allow all of them, formulate with "
-            "age_cost=0."
-        ]
+        return False
 
     def users_constraints(self) -> list[Any]:
         """The active constraint components that the user added."""
@@ -163,6 +159,11 @@ class Record:
             for key, row in _active(built.component)
             if row.expr is not built.contents.get(key)
         ]
+
+    def restated_limits(self) -> set[str]:
+        """The limits that have such a row, or that were replaced."""
+        rewritten = {row.parent_component().local_name for row in self.rewritten_rows()}
+        return rewritten | self.replaced_limits()
 
     def replaced_limits(self) -> set[str]:
         """The limits whose name the user gave to a constraint of their own. They still hold too."""

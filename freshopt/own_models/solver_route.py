@@ -37,6 +37,11 @@ _FINE_FOR_DUALS = 1e-14
 #: Each round at least halves the distance between the lines around the answer.
 _ROUNDS_FOR_DUALS = 30
 
+_NEEDS_MORE_ITEMS = (
+    "Items that the model leaves out might meet the limits at less cost, and the bound allows for "
+    "that. To close the gap, name more of them in keep."
+)
+
 #: Variables, each with a value that it had.
 _Values = list[tuple[Any, Any]]
 
@@ -104,14 +109,13 @@ def _solve_plain(search: Search, record: Record, start: Policy | None) -> None:
         search.notes.insert(0, f"The solver's best answer was refused: {why}")
     elif search.policy is None and loop.refusal:
         search.notes.insert(0, f"The solver's last answer was refused: {loop.refusal}")
+    elif record.formulation.presolved.crowd is not None and not search.finished:
+        search.notes.append(_NEEDS_MORE_ITEMS)
 
 
 def _solve_without_spills(search: Search, record: Record) -> None:
     """Find the best policy of the model's own items. Its bound would not cover the others."""
-    search.notes.append(
-        "Items that the model leaves out might meet the limits at less cost, and the bound allows "
-        "for that. To close the gap, name more of them in keep."
-    )
+    search.notes.append(_NEEDS_MORE_ITEMS)
     inner = search.inner(search.problem, gap=search.target_gap)
     inner.bound = -math.inf  # a user's terms may be negative
     before = [(variable, variable.value) for variable in _variables(record.model)]
@@ -141,8 +145,7 @@ class _UsersCutLoop(CutLoop):
     def __init__(self, search: Search, record: Record) -> None:
         model, self.record = record.model, record
         self.constraints, self._rewritten = record.users_constraints(), record.rewritten_rows()
-        self._restated = {row.parent_component().local_name for row in self._rewritten}
-        self._restated |= record.replaced_limits()
+        self._restated = record.restated_limits()
         self._objective = the_objective(model).expr
         self._only_our_cost = self._objective is model.cost and model.cost.expr is record.cost
         if self._only_our_cost:  # so what is known of any policy's cost holds here too
@@ -172,8 +175,9 @@ class _UsersCutLoop(CutLoop):
         extra = 0.0
         if not self._only_our_cost:
             extra = value_of(self._objective) - value_of(self.record.cost)
+        best_before = self.search.policy
         if self.search.offer(policy, extra):
-            if self.search.policy is policy:
+            if self.search.policy is not best_before:
                 self.best_values = [(variable, variable.value) for variable, _ in self.best_values]
             return True
 

@@ -200,3 +200,22 @@ def test_an_unchanged_model_whose_optimum_is_zero_is_optimal():
     static = fo.Problem(fo.Items([0.1, 0.7, 0.3], 0), 1e-7, caches=fo.Caches("equal", 12))
     solution = fo.solve(fo.formulate(static))
     assert (solution.status, solution.cost, solution.lower_bound) == ("optimal", 0, 0)
+
+
+@pytest.mark.parametrize("method", ["mip", "convex"])
+def test_a_replaced_objective_is_not_called_the_cost(method, tmp_path):
+    model = fo.formulate(fo.Problem(fo.Items([2.0], 1.0), 1, 1), method)
+    objective = model.cost + model.y[0], 7 + model.y[0]
+    solutions = []
+    for each in objective:
+        model.objective.set_value(each) if method == "mip" else setattr(model, "objective", each)
+        fo.write_solution(fo.solve(model), tmp_path / "saved.json")
+        solutions.append(fo.read_solution(tmp_path / "saved.json"))
+    added, replaced = (
+        {line[:12].strip(): line[12:].strip() for line in str(each).splitlines()}
+        for each in solutions
+    )
+    assert ("cost" in added, "objective" in added) == (True, False)
+    assert (replaced["objective"], "cost" in replaced) == ("7 (your own)", False)
+    assert replaced["its cost"] == "2 (fetch 2 + age 0)"
+    assert fo.plot_policy(solutions[1]).get_suptitle().startswith("Your objective 7")

@@ -67,8 +67,9 @@ def plot_policy(solution: Solution, axes: Sequence[Axes] | None = None) -> Figur
 def panels(figure: Figure, solution: Solution) -> list[Axes]:
     """Title a figure of our own, and give it the three axes."""
     occupancy = _policy_of(solution).occupancy
+    name = "Your objective" if solution.objective_replaced else "Cost"
     figure.suptitle(
-        f"Cost {number(solution.cost, 7)} ({solution.status}, gap {number(solution.gap, 2)}), "
+        f"{name} {number(solution.cost, 7)} ({solution.status}, gap {number(solution.gap, 2)}), "
         f"with {occupancy:,} {'copy' if occupancy == 1 else 'copies'} stored"
     )
     return list(figure.subplots(1, 3, width_ratios=[3, 5, 3.6], gridspec_kw={"wspace": 0.07}))

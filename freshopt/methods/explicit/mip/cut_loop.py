@@ -74,7 +74,7 @@ class CutLoop:
 
     def request(self) -> Request:
         """How to solve the model now."""
-        part = 0.9 if self.formulation.outer is None else 0.5  # the rest is for the lines
+        part = 0.5 if self.formulation.needs_refining else 0.9  # the rest is for the lines
         gap = part * self.search.target_gap
         return Request.of(self.search, self.unit, gap, delicate=self.chosen_split)
 

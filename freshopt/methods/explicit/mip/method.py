@@ -3,8 +3,8 @@
 ``formulations`` builds the smallest model that has the problem's optimum, and ``cut_loop`` solves
 it. This file decides which models to solve:
 
-- Items that are not worth caching are left out. If a row on misses turns out to need some of them,
-  the model is built again with four times as many.
+- Items that are not worth caching, or not worth their room, are left out. If some turn out to be
+  needed, the model is built again with four times as many to spare.
 - Where no row ties the items together and one model of them all could not list their sets, each
   item gets a model of its own.
 - Where the split is chosen and the items are many, one likely split is solved first, so that
@@ -25,7 +25,7 @@ from freshopt.core.problem import Problem
 from freshopt.core.search import Search
 from freshopt.core.validate import Floats
 from freshopt.formulations import choose, presolve
-from freshopt.formulations.presolve import FIRST_EXTRA, Presolved, tidied
+from freshopt.formulations.presolve import FIRST_EXTRA, ModelTooLarge, Presolved, tidied
 
 #: With more items, the model of a chosen split may find no good policy in time.
 _FEW_ITEMS = 20
@@ -34,14 +34,20 @@ _MOST_HALVED = 6
 
 
 def solve(search: Search) -> None:
-    """Build the model and solve it, with more items for as long as a row on misses needs them."""
-    problem = search.problem
+    """Build the model and solve it, with more items for as long as the gap needs them."""
+    problem = choose.modelled(search.problem)
     if (presolved := _separable(problem)) is not None:
         _solve_item_by_item(search, presolved)
         return
     shares, extra = _first_split(problem.caches), FIRST_EXTRA
     while True:
-        build = choose.reduced(problem, extra)
+        try:
+            build = choose.reduced(problem, extra)
+        except ModelTooLarge:
+            if extra == FIRST_EXTRA:
+                raise
+            search.notes.append("A model with enough items to close the gap would be too large.")
+            return
         _offer_tidied(search, Policy.empty(shares, len(problem.items)))
         try:
             # Handing a model to a solver takes about as long as building it.
@@ -56,7 +62,8 @@ def solve(search: Search) -> None:
         if problem.kind == "few" and extra == FIRST_EXTRA and large:
             _solve_for_split(search, shares)
         CutLoop(search, formulation).run()
-        if search.finished or not formulation.spills():
+        crowded = formulation.presolved.crowd is not None
+        if search.finished or not (formulation.spills() or crowded):
             return
         extra *= 4
 
