@@ -12,13 +12,19 @@ if TYPE_CHECKING:
     from freshopt.checks.check import check as check
     from freshopt.checks.hunt import hunt as hunt
     from freshopt.checks.verify import verify as verify
+    from freshopt.core.ageing import Ageing as Ageing
     from freshopt.core.caches import Caches as Caches
     from freshopt.core.errors import FreshoptError as FreshoptError
     from freshopt.core.errors import InputError as InputError
     from freshopt.core.errors import SolverError as SolverError
     from freshopt.core.evaluate import evaluate as evaluate
     from freshopt.core.items import Items as Items
+    from freshopt.core.limits import Limit as Limit
     from freshopt.core.limits import Limits as Limits
+    from freshopt.core.parts import Charge as Charge
+    from freshopt.core.parts import CopyRange as CopyRange
+    from freshopt.core.parts import MissRange as MissRange
+    from freshopt.core.parts import Row as Row
     from freshopt.core.policy import Policy as Policy
     from freshopt.core.problem import Problem as Problem
     from freshopt.core.refresh import Refresh as Refresh
@@ -55,6 +61,12 @@ _HOMES = {
     "Problem": "core.problem",
     "Policy": "core.policy",
     "Solution": "core.solution",
+    "Ageing": "core.ageing",
+    "Limit": "core.limits",
+    "MissRange": "core.parts",
+    "CopyRange": "core.parts",
+    "Row": "core.parts",
+    "Charge": "core.parts",
     "FreshoptError": "core.errors",
     "InputError": "core.errors",
     "SolverError": "core.errors",

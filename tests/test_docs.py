@@ -109,7 +109,8 @@ def test_the_reference_has_every_public_name_with_its_arguments():
     entries = re.findall(r"^\| `([\w.]+)(\(.*?\))?` \|", read("python"), re.M)
     assert {name.split(".")[0] for name, _ in entries} == {*fo.__all__, "Evaluation"}
     calls = {name: arguments for name, arguments in entries if arguments}
-    assert all(name in calls or name.endswith(("Error", "Solution")) for name in fo.__all__)
+    described_elsewhere = ("Error", "Solution", "Ageing", "Limit", "Range", "Row", "Charge")
+    assert all(name in calls or name.endswith(described_elsewhere) for name in fo.__all__)
     for name, arguments in calls.items():
         assert signature(reduce(getattr, name.split("."), fo)) == arguments
     assert all(getattr(fo, name).__doc__ for name in fo.__all__)

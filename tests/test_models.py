@@ -86,3 +86,36 @@ def test_rent_is_paid_for_each_copy():
     assert solution.extra_cost == pytest.approx(0.004 * solution.occupancy)
     assert_same_by_rule(solution, fo.Rule(charge=0.004))
     assert solution.occupancy < fo.solve(solution.problem).occupancy
+
+
+def test_the_plain_model_of_timers_stands_alone_and_prints_the_optima(capsys):
+    assert "freshopt" not in (ROOT / "models" / "timers.py").read_text("utf-8")
+    script = plain("timers", run_name="__main__")
+    items = fo.Items(script["REQUEST_RATE"], script["UPDATE_RATE"], size=script["SIZE"])
+    caches = fo.Caches(script["SPLIT"], capacity=script["CAPACITY"])
+    problem = fo.Problem(items, script["FETCH_COST"], script["AGE_COST"], caches)
+    printed = [float(line.split()[1]) for line in capsys.readouterr().out.splitlines()[::2]]
+    costs = [fo.solve(replace(problem, refresh=fo.Refresh(True, it))).cost for it in (True, False)]
+    assert printed == pytest.approx(costs, rel=1e-5)
+
+
+def test_users_who_reach_several_caches_are_served_by_any_of_them():
+    script = plain("overlapping_caches")
+    solution, rates = script["solution"], script["items"].request_rate
+    held = solution.policy.matrix()
+    unserved = sum(share * ~held[:, reach].any(axis=1) for reach, share in script["GROUPS"].items())
+    assert (solution.status, solution.cost) == ("optimal", pytest.approx(rates @ unserved))
+    assert solution.cost < rates[20:].sum()
+
+
+def test_a_plan_for_the_day_costs_the_mean_of_its_periods():
+    script = plain("day_and_night")
+    solution, total = script["solution"], 0.0
+    for part, rates, shares in script["PERIODS"]:
+        items, policy = (
+            fo.Items(rates, script["UPDATE_RATE"]),
+            fo.Policy(shares, solution.policy.matrix()),
+        )
+        total += part * fo.evaluate(fo.Problem(items, 1, script["AGE_COST"]), policy).cost
+    assert (solution.status, solution.cost) == ("optimal", pytest.approx(total))
+    assert solution.cost < fo.evaluate(script["problem"], script["for_the_mean"]).cost

@@ -46,8 +46,11 @@ class Coefficients(NamedTuple):
 
 
 class Ageing(ABC):
-    """Base of the ageing costs. A new one defines the four abstract methods.
+    """Base of the ageing costs. Define the four abstract methods, and pass ``ageing=Yours()``.
 
+    A hit on a copy that is Δ versions behind costs c_a·h(Δ), where h never falls. The methods take
+    arrays of an item's miss share m and of its churn δ, its updates for each request. At a hit,
+    Δ is geometric with the mean δ/m. Every bound rests on the derivatives, so get them right.
     Write ``value`` in plain arithmetic, so that it takes Pyomo's expressions as well as arrays.
     """
 

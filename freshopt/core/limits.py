@@ -21,7 +21,11 @@ ALMOST_ONE = 1 - 2.0**-53
 
 
 class Limit(ABC):
-    """Base of the limits. A new one has a ``name`` and ``lower``, and goes in ``Problem.rules``."""
+    """Base of the limits. Give your own a ``name`` and ``lower``, and put it in ``Problem.rules``.
+
+    ``lower`` yields any number of :class:`MissRange`, :class:`CopyRange`, :class:`Row` and
+    :class:`Charge`. Every method then keeps it, but it cannot be saved, swept or checked.
+    """
 
     name: Any
 

@@ -162,7 +162,7 @@ class Term(Part):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Charge(Term):
-    """A sum that is added to the cost."""
+    """Adds Σ_n Σ_k weight[n]·caches[k]·x[n,k] to the cost, over its ``items``."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -194,10 +194,10 @@ class SetCharge(Part):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Row(Term):
-    """A sum that is at most ``allowed``.
+    """Σ_n Σ_k weight[n]·caches[k]·x[n,k] ≤ allowed, over its ``items``.
 
     Attributes:
-        counts: ``copies`` for a :class:`Term`. ``each cache`` for K rows, Σ_n weight[n]·x[n,k] ≤
+        counts: ``copies`` for that sum. ``each cache`` for K rows, Σ_n weight[n]·x[n,k] ≤
             allowed[k]. ``misses`` for Σ_n weight[n]·fetched[n], where fetched[n] is the share of
             the item's requests that fetch; in the paper's model that is m[n]. The last two take no
             ``caches``.

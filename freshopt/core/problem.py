@@ -19,8 +19,10 @@ from freshopt.core.paper_cost import PaperCost
 from freshopt.core.parts import SetCharge
 from freshopt.core.previous import Previous
 from freshopt.core.refresh import Refresh, check_timers
+from freshopt.core.rules import Rule
 from freshopt.core.set_charges import SetCharged
 from freshopt.core.timers import IndependentTimers, MulticastTimers
+from freshopt.core.users_parts import parts_of
 from freshopt.core.validate import Floats
 
 
@@ -77,7 +79,7 @@ class Problem:
         vars(self)["_parts"] = tuple(
             replace(part, name=part.name or name, limit=name)
             for name, limit in self.named_limits.items()
-            for part in limit.lower(self)
+            for part in parts_of(limit, self)
         )
         if self.refresh.timers:
             check_timers(self)
@@ -175,6 +177,8 @@ def _checked_rules(rules: Any) -> tuple[Limit, ...]:
     for rule in listed:
         if not isinstance(rule, Limit) or isinstance(rule, Previous):
             raise InputError(f"rules has {validate.shown(rule)}. Give a list of freshopt.Rule.")
+        if not isinstance(rule, Rule) and not isinstance(getattr(rule, "name", None), str):
+            raise InputError(f"The limit {type(rule).__name__} has no name. Give it one, as text.")
     return tuple(listed)
 
 
