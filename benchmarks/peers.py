@@ -2,6 +2,7 @@
 
 import math
 import multiprocessing
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -71,6 +72,7 @@ def _run_scip(name: str, points: Connection) -> None:
     model.attachEventHandlerCallback(note, [SCIP_EVENTTYPE.GAPUPDATED])
     model.optimize()
     note()
+    os._exit(0)  # freeing the model would raise more events, with a bound that means nothing
 
 
 def direct_model(problem: fo.Problem) -> Any:
