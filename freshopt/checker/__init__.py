@@ -16,7 +16,8 @@ There is then one file for each kind of proof of a lower bound:
     certificate   one set of prices; ``branching`` serves it where there are many unequal caches
     copies_tree   a tree over the copies, where the split is fixed
     quotas        prices on the wide rows, with many small quotas kept exactly
-    split_tree    a tree over the splits, where the split is chosen
+    split_tree    a tree over the splits, where the split is chosen; ``boxes`` has their geometry
+    counting      that tree's leaves where copies are only counted, for any number of caches
     pooled        a chosen split over too many caches for a tree
 
 ``report`` has the types of the results, and ``clock`` the deadline.

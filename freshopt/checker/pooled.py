@@ -15,62 +15,90 @@ prices: one for each row on fetches, and two for each other row, in the order ab
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from freshopt.checker.arithmetic import ROUNDING, Interval, down, exact, up
 from freshopt.checker.clock import tick
 from freshopt.checker.costs import ConvexCosts
-from freshopt.checker.prices import price_list, priced
-from freshopt.checker.statement import TOLERANCE, Statement, Term
+from freshopt.checker.prices import PricedProblem, price_list, priced
+from freshopt.checker.statement import Statement
 from freshopt.core.validate import Floats
+
+
+class _Pool(NamedTuple):
+    """The problem under the prices of the surrogate rows, and of those on fetches.
+
+    Attributes:
+        priced: with the prices of fetches, and the worth of all the rows' room.
+        if_cached, per_hit: what each item pays to be cached, and for each unit of hit ratio.
+    """
+
+    priced: PricedProblem
+    if_cached: Floats
+    per_hit: Floats
 
 
 def pooled_bound(stated: Statement, numbers: Any) -> float:
     """The bound that a list of prices proves; infinite if they show that there is no policy."""
-    count = sum(1 if row.counts == "fetches" else 2 for row in stated.rows)
-    prices = price_list(numbers, count)
-    if _bound(stated, prices, with_costs=False) > 0:
+    without_costs = _pool(stated, numbers, with_costs=False)
+    if without_costs.priced.bound(_least_payments(without_costs)) > 0:
         return math.inf
-    return _bound(stated, prices, with_costs=True)
+    pool = _pool(stated, numbers, with_costs=True)
+    return pool.priced.bound(_least_payments(pool))
+
+
+def shifted_costs(stated: Statement, numbers: Any) -> tuple[ConvexCosts, float]:
+    """Costs and a constant whose sum is at most the true cost, for any policy within the limits.
+
+    The prices on fetches and on hits only change the slope of each cost. So a proof for the problem
+    with no limits can take them in. What items pay to be cached is left out.
+    """
+    at_prices, _, per_hit = _pool(stated, numbers, with_costs=True)
+    costs = at_prices.costs.as_convex()
+    credit = np.minimum(per_hit, costs.fetch)
+    constant = exact(credit).sum().lo - at_prices.room_worth.hi
+    return costs.less(credit), math.nextafter(constant, -math.inf)
 
 
 @np.errstate(all="ignore")
-def _bound(stated: Statement, prices: Floats, *, with_costs: bool) -> float:
-    _, largest_share = _share_bounds(stated)
-    if_cached, per_hit = np.zeros((2, stated.item_count))  # what each item pays
-    least_miss, room_worth = stated.least_miss.copy(), exact(0.0)
-    on_fetches, unread = {}, iter(prices)
+def _pool(stated: Statement, numbers: Any, *, with_costs: bool) -> _Pool:
+    prices = price_list(numbers, sum(1 if row.counts == "fetches" else 2 for row in stated.rows))
+    _, largest_share = stated.share_bounds
+    if_cached, per_hit = np.zeros((2, stated.item_count))
+    room_worth, on_fetches, unread = exact(0.0), {}, iter(prices)
     for row in stated.rows:
         tick()
         if row.counts == "fetches":
             on_fetches[row.name] = np.array([next(unread)])
             continue
         cached_price, hit_price = next(unread), next(unread)
-        own, weight, room = row.term.items, _lightest_copy(row.term), -np.sort(-row.room)
+        own, weight, room = row.term.items, row.term.lightest_copy, -np.sort(-row.room)
         if_cached[own] += cached_price * weight
         per_hit[own] += hit_price * weight
         left_over = up(1 - down(largest_share * np.arange(len(room)), 1), 1)
         shares = np.minimum(largest_share, left_over).clip(0)
         room_worth += exact(cached_price) * exact(room).sum()
         room_worth += exact(hit_price) * (exact(shares) * exact(room)).sum()
-        least_miss[own] = np.where(weight > room[0], np.inf, least_miss[own])  # it fits nowhere
     if with_costs:
         for rate, term in stated.charges:
-            if_cached[term.items] += rate * _lightest_copy(term)
-    steps = len(prices) + len(stated.charges)
-    if_cached, per_hit = down(if_cached, steps), down(per_hit, steps)
-
+            if_cached[term.items] += rate * term.lightest_copy
     at_prices = priced(stated, on_fetches, with_costs=with_costs)
-    paid = _least_payments(stated, at_prices.costs.as_convex(), if_cached, per_hit, least_miss)
-    return replace(at_prices, room_worth=at_prices.room_worth + room_worth).bound(paid)
+    at_prices = replace(at_prices, room_worth=at_prices.room_worth + room_worth)
+    steps = len(prices) + len(stated.charges)
+    return _Pool(at_prices, down(if_cached, steps), down(per_hit, steps))
 
 
-def _least_payments(
-    stated: Statement, costs: ConvexCosts, if_cached: Floats, per_hit: Floats, least_miss: Floats
-) -> Floats:
+@np.errstate(all="ignore")
+def _least_payments(pool: _Pool) -> Floats:
     """At most what each item pays: uncached, or else f(m) + if_cached + per_hit·(1 − m)."""
+    stated, costs = pool.priced.stated, pool.priced.costs.as_convex()
+    if_cached, per_hit, least_miss = pool.if_cached, pool.per_hit, stated.least_miss.copy()
+    for row in stated.rows:
+        if row.counts != "fetches":
+            own, fits = row.term.items, row.term.lightest_copy <= row.room.max()
+            least_miss[own] = np.where(fits, least_miss[own], np.inf)
     must_hit = stated.most_miss < 1
     paid = np.where(must_hit, np.inf, costs.uncached)
     # fetch·m + per_hit·(1 − m) is (fetch − credit)·m + credit + (per_hit − credit)·(1 − m).
@@ -92,20 +120,9 @@ def _least_payments(
     return paid
 
 
-def _lightest_copy(term: Term) -> Floats:
-    """For each of a term's items, the least that one copy counts for."""
-    return term.weight * (1 if term.caches is None else term.caches.min(axis=-1))
-
-
-def _share_bounds(stated: Statement) -> tuple[float, float]:
-    """The least and the largest share of a cache that is used, with their tolerance."""
-    low, high = stated.problem.caches.share_bounds
-    return low * (1 - TOLERANCE), min(high * (1 + TOLERANCE), 1.0)
-
-
 def _possible_misses(stated: Statement) -> Interval:
     """The rising ranges of m, where none, one, two, … or all of the caches in use lack an item."""
-    low, high = _share_bounds(stated)
+    low, high = stated.share_bounds
     most_used = stated.cache_count if low * stated.cache_count <= 1 else math.floor(1 / low)
     lacking = np.arange(1, most_used)
     most_holding, fewest_holding = most_used - lacking, np.maximum(math.ceil(1 / high) - lacking, 1)

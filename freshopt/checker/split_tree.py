@@ -12,9 +12,7 @@ The **corner bound** is tighter, as it makes all the items agree on one split:
 1. A cost is convex in m, so it lies above any of its tangents. Put a tangent in its place.
 2. m is linear in the split, and so is what each set now pays, with any prices on the rows.
 3. An item takes the least of those, which is concave in the split. So is the sum over the items.
-4. A concave function on a box is least at a corner.
-
-Shares sum to 1, so the corners range over all shares but one, the *pivot*, which takes the rest.
+4. A concave function on a box is least at a corner (see :mod:`boxes`, also for the *pivot*).
 
 The tree has these fields:
 
@@ -26,6 +24,10 @@ The tree has these fields:
     cuts      the value at which each share is cut, in the order of the nodes
     rows      the names of the problem's rows. Without this field, the tree leaves all limits out.
     prices    if there are rows, a list for each leaf
+    pooled    prices of :mod:`pooled`, which shift the costs once for all the leaves. They stand
+              in for the leaves' own prices. With no ``nodes``, they give the pooled bound.
+    largest   with ``tail``, in place of ``caches`` and ``classes``. The leaves are then those of
+              :mod:`counting`, which do have prices.
 
 This file goes from the tree to its boxes, and then to the leaves with prices and those without.
 """
@@ -38,12 +40,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from freshopt.checker.arithmetic import HUGE, ROUNDING, Interval, down, exact, lowered, raised
+from freshopt.checker.boxes import UNDERFLOW, Boxes, lacking_caches
 from freshopt.checker.clock import PIECE, pieces, tick
-from freshopt.checker.costs import RefreshOnMiss
-from freshopt.checker.pooled import pooled_bound
+from freshopt.checker.costs import Costs, RefreshOnMiss
+from freshopt.checker.counting import CountingLeaves
+from freshopt.checker.pooled import pooled_bound, shifted_costs
 from freshopt.checker.prices import price_list
 from freshopt.checker.report import ALLOWANCE, Malformed, OutOfReach
-from freshopt.checker.statement import TOLERANCE, Statement, Term, overlap
+from freshopt.checker.statement import Statement, Term, overlap
 from freshopt.core.validate import Bools, Floats, Ints, shown
 
 #: No search saves more nodes or caches than this, or goes a tenth as deep.
@@ -56,11 +60,6 @@ MOST_WORK, MOST_KEPT = 2**33, 2**25
 #: Nodes that are divided at once.
 _NODES_AT_ONCE = 4096
 
-#: More than underflow can add to a leaf's bound. Each product loses 2⁻¹⁰⁷⁵ at most, and none is
-#: then multiplied by anything large; :meth:`Boxes.least` divides it by no less than 2⁻¹⁰⁶.
-_UNDERFLOW = 1e-280
-#: A leaf proves nothing if a corner's value is beyond this, where it may have overflowed.
-_OVERFLOW = 1e300
 #: Any prices are valid, so they are cut off here, where no product with a weight overflows.
 _DEAREST = 1e180
 #: Without prices, an item with less c_a·λ is taken to cost nothing, as a steep tangent would
@@ -73,24 +72,35 @@ _MARGIN = 1e-12
 @np.errstate(all="ignore")
 def replay(stated: Statement, tree: Mapping[str, Any], claim: float) -> float:
     """The bound that the tree proves, or 0 as soon as a leaf falls short of ``claim``."""
-    with_limits = "rows" in tree
     if stated.problem.kind != "few":
         raise Malformed("it is for a split that is chosen for a count of caches")
-    if with_limits and tree["rows"] != [row.name for row in stated.rows]:
+    if "rows" in tree and tree["rows"] != [row.name for row in stated.rows]:
         raise Malformed(f"its rows are {shown(tree['rows'])}, which are not the problem's")
-    if "pooled" in tree:
+    if "pooled" in tree and "nodes" not in tree:
         return pooled_bound(stated, tree["pooled"])
-    caches, classes = _read_caches(stated, tree, with_limits)
-    shape = _read_shape(tree, len(caches), stated.item_count)
-    leaves = _PricedLeaves(stated, caches, shape) if with_limits else _PlainLeaves(stated, shape)
+    costs, constant = stated.costs, 0.0
+    if "pooled" in tree:
+        costs, constant = shifted_costs(stated, tree["pooled"])
+
+    leaves: CountingLeaves | _PricedLeaves | _PlainLeaves
+    if "largest" in tree:
+        space = _read_largest(stated, tree)
+        shape = _read_shape(tree, len(space.classes), item_count=0)
+        leaves = CountingLeaves(stated, costs, tree["largest"], has_tail=tree["tail"])
+    else:
+        with_limits = "rows" in tree and "pooled" not in tree
+        caches, space = _read_caches(stated, tree, with_limits)
+        shape = _read_shape(tree, len(caches), stated.item_count)
+        leaves = _PricedLeaves(stated, caches, shape) if with_limits else _PlainLeaves(costs, shape)
     prices = _read_prices(tree, shape.leaf_count, leaves.price_count)
 
     proven, done, goal = math.inf, 0, claim * (1 - ALLOWANCE)
-    for numbers, boxes in _leaf_boxes(stated, shape, classes):
+    for numbers, boxes in _leaf_boxes(space, shape):
         for start in range(0, len(numbers), leaves.at_once):
             tick(f"replaying leaf {done + start + 1:,} of {shape.leaf_count:,}")
             some = slice(start, start + leaves.at_once)
-            bounds = leaves.bounds(boxes.take(some), prices[numbers[some]], goal)
+            bounds = leaves.bounds(boxes.take(some), prices[numbers[some]], goal - constant)
+            bounds = np.where(np.isinf(bounds), bounds, lowered(bounds + constant, 1))
             proven = min(proven, float(np.fmax(bounds, 0).min()))  # a NaN proves only 0
             if goal * (1 - 100 * ALLOWANCE) <= proven < goal:
                 raise OutOfReach("rounding hides what a leaf proves")
@@ -103,10 +113,35 @@ def replay(stated: Statement, tree: Mapping[str, Any], claim: float) -> float:
 # Which caches a proof must cover
 
 
+class _Space(NamedTuple):
+    """The splits that a tree covers.
+
+    Attributes:
+        classes: one for each share. Within a class, the shares fall.
+        least: a share is 0, or at least this.
+        most: the top of each share.
+    """
+
+    classes: Ints
+    least: float
+    most: Floats
+
+
+def _read_largest(stated: Statement, tree: Mapping[str, Any]) -> _Space:
+    """The largest shares in falling order, and then the total of any others."""
+    largest, has_tail = tree["largest"], tree.get("tail")
+    if type(largest) is not int or type(has_tail) is not bool or not 0 < largest < MOST_CACHES:
+        raise Malformed(f"it needs 1 to {MOST_CACHES - 1} largest shares, with a tail or without")
+    if largest < stated.cache_count and not has_tail:
+        raise Malformed("it leaves out a cache that a best policy may use")
+    is_tail = np.arange(largest + has_tail) == largest
+    return _Space(is_tail.astype(int), 0.0, np.where(is_tail, 1.0, stated.share_bounds[1]))
+
+
 def _read_caches(
     stated: Statement, tree: Mapping[str, Any], with_limits: bool
-) -> tuple[Ints, Ints]:
-    """The tree's caches and classes, if some best policy uses just those, in that order."""
+) -> tuple[Ints, _Space]:
+    """The tree's caches and their splits, if some best policy uses just those, in that order."""
     caches, classes = _numbers(tree, "caches") - 1, _numbers(tree, "classes")
     if not 0 < len(caches) == len(classes) <= MOST_CACHES:
         raise Malformed(f"it needs 1 to {MOST_CACHES} caches, and a class for each")
@@ -121,7 +156,8 @@ def _read_caches(
                 raise Malformed("it takes caches to be alike that are not")
     if not _are_enough(stated, caches, with_limits):
         raise Malformed("it leaves out a cache that a best policy may use")
-    return caches, classes
+    least, most = stated.share_bounds
+    return caches, _Space(classes, least, np.full(len(caches), most))
 
 
 def _are_enough(stated: Statement, caches: Ints, with_limits: bool) -> bool:
@@ -132,7 +168,7 @@ def _are_enough(stated: Statement, caches: Ints, with_limits: bool) -> bool:
     """
     if len(caches) == stated.cache_count:
         return True
-    if (len(caches) + 1) * stated.problem.caches.share_bounds[0] * (1 - TOLERANCE) <= 1:
+    if (len(caches) + 1) * stated.share_bounds[0] <= 1:
         return False
     if not with_limits:
         return True
@@ -249,114 +285,14 @@ def _read_prices(tree: Mapping[str, Any], leaf_count: int, count: int) -> Floats
     return prices.clip(max=_DEAREST)
 
 
-# Boxes
+# The boxes of the leaves
 
 
-def _lacking(width: int) -> Floats:
-    """For each set, a 1 for each cache that lacks the item. Complements are in reverse order."""
-    return (np.arange(2**width)[:, None] >> np.arange(width) & 1).astype(float)
-
-
-class Boxes(NamedTuple):
-    """Boxes of splits. Each array has a row for each box.
-
-    Attributes:
-        low, high: the range of each share.
-        copies: for each item that is branched on and each cache: held (1), not (−1) or open (0).
-        pivot: the index of the share that takes the rest at the corners; −1 for no corners.
-    """
-
-    low: Floats
-    high: Floats
-    copies: Any
-    pivot: Ints
-
-    @property
-    def width(self) -> int:
-        """The number of caches."""
-        return self.low.shape[1]
-
-    @property
-    def error(self) -> float:
-        """The most that rounding changes 1 less a sum of shares."""
-        return (self.width + 4) * ROUNDING
-
-    def take(self, rows: Any) -> "Boxes":
-        """Some of the boxes."""
-        return Boxes._make(field[rows] for field in self)
-
-    def tightened(self, classes: Ints, least_share: float) -> tuple["Boxes", Bools]:
-        """The boxes without what cannot be a split, and which of them have anything left.
-
-        Shares sum to 1, are 0 or at least ``least_share``, and fall within each class of caches.
-        """
-        low, high, has_split = self.low, self.high, np.ones(len(self.low), bool)
-        places = np.arange(len(classes))
-        # For each cache, those of its class whose shares are no smaller, and no larger.
-        no_smaller = [(classes == classes[k]) & (places <= k) for k in places]
-        no_larger = [(classes == classes[k]) & (places >= k) for k in places]
-        itself = [places == k for k in places]
-
-        def mean_left(total: float, others: Floats, groups: list[Bools]) -> Floats:
-            """For each group, what the caches outside it leave for each one in it."""
-            left = [(total - others[:, ~group].sum(axis=1)) / group.sum() for group in groups]
-            return np.column_stack(left)
-
-        for _ in range(2):
-            low = np.where(low > 0, np.maximum(low, least_share), 0)
-            high = np.where(high < least_share, 0, high)
-            low = np.column_stack([low[:, group].max(axis=1) for group in no_larger])
-            high = np.column_stack([high[:, group].min(axis=1) for group in no_smaller])
-            # A share is at most the mean of any that are no smaller, and likewise the other way.
-            for larger, smaller in ((no_smaller, no_larger), (itself, itself)):
-                high = np.minimum(high, mean_left(1 + self.error, low, larger))
-                low = np.maximum(low, mean_left(1 - self.error, high, smaller))
-            has_split &= (low <= high).all(axis=1)
-        return self._replace(low=low, high=high), has_split
-
-    def misses(self) -> Interval:
-        """By box and set, encloses m: the sum of some shares, and 1 less the sum of the others."""
-        lacking, error = _lacking(self.width).T, self.error
-        low, high = self.low @ lacking, self.high @ lacking
-        least = np.maximum(low * (1 - error), 1 - error - high[:, ::-1]).clip(max=1)
-        most = np.minimum(high * (1 + error), 1 + error - low[:, ::-1])
-        return Interval(least, most.clip(least, 1))
-
-    def is_pivot(self) -> Bools:
-        """By box and cache, whether that share is the pivot."""
-        return np.arange(self.width) == self.pivot[:, None]
-
-    def corners(self) -> Floats:
-        """The shares by box, corner and cache, with 0 in place of the pivot."""
-        is_pivot = self.is_pivot()
-        bit = (np.cumsum(~is_pivot, axis=1) - 1).clip(0)  # of a corner's number, for each share
-        at_high = _lacking(self.width)[: 2 ** (self.width - 1), bit].swapaxes(0, 1) > 0
-        return np.where(at_high, self.high[:, None], self.low[:, None]) * ~is_pivot[:, None]
-
-    def least(self, values: Floats) -> Floats:
-        """At most a concave function anywhere in each box, from its values at the corners.
-
-        At some corners the pivot is over the top of its range. A split is a mixture of corners in
-        which it is not. With that one constraint, the least mixture has two corners at most: one
-        that is within the range, alone or with as much as fits of one that is over it.
-        """
-        sound = np.abs(values).max(axis=1, keepdims=True) <= _OVERFLOW
-        values = lowered(np.where(sound, values, -_OVERFLOW), 4) - _UNDERFLOW
-        pivot = 1 - 2 * self.error - self.corners().sum(axis=2)
-        excess = pivot - self.high[self.is_pivot()][:, None]
-        # By box, by a corner that may be over, and by one that may be within.
-        first, over = values[..., None], excess[..., None]
-        second, spare = values[:, None], -excess[:, None]
-        mixed = np.where(over > 0, (first * spare + second * over) / (over + spare), second)
-        return np.where(spare >= 0, mixed, np.inf).min(axis=(1, 2))
-
-
-def _leaf_boxes(stated: Statement, shape: _Shape, classes: Ints) -> Iterator[tuple[Ints, Boxes]]:
+def _leaf_boxes(space: _Space, shape: _Shape) -> Iterator[tuple[Ints, Boxes]]:
     """The numbers and the boxes of the leaves that hold a split, some at a time."""
-    least_share, most_share = stated.problem.caches.share_bounds
     root = Boxes(
         low=np.zeros((1, shape.width)),
-        high=np.full((1, shape.width), min(most_share * (1 + TOLERANCE), 1.0)),
+        high=space.most[None],
         copies=np.zeros((1, len(shape.branched), shape.width), np.int8),
         pivot=np.zeros(1, int),
     )
@@ -364,7 +300,7 @@ def _leaf_boxes(stated: Statement, shape: _Shape, classes: Ints) -> Iterator[tup
     while stack:
         tick()
         nodes, boxes = stack.pop()
-        boxes, has_split = boxes.tightened(classes, least_share * (1 - TOLERANCE))
+        boxes, has_split = boxes.tightened(space.classes, space.least)
         entry = shape.entry[nodes]
         is_leaf = has_split & (entry <= 0)
         if is_leaf.any():
@@ -430,7 +366,7 @@ class _PricedLeaves:
         self.branched = self.items.searchsorted(shape.branched)
         self.others_cost = (exact(costs.fetch) - exact(costs.gain * may_hit))[~included].sum().lo
 
-        self.lacking = _lacking(shape.width)
+        self.lacking = lacking_caches(shape.width)
         self.holding = 1 - self.lacking
         capacity_rows = sum(row.counts == "each cache" for row in stated.rows)
         self.price_count = len(stated.rows) + shape.width * capacity_rows
@@ -621,8 +557,7 @@ class _PlainLeaves:
 
     price_count = 0
 
-    def __init__(self, stated: Statement, shape: _Shape) -> None:
-        costs = stated.costs
+    def __init__(self, costs: Costs, shape: _Shape) -> None:
         if not isinstance(costs, RefreshOnMiss):
             raise OutOfReach("it is for copies that are refreshed only by a miss")
         never_cached = exact(costs.fetch[~costs.may_gain]).sum()
@@ -651,7 +586,7 @@ class _PlainLeaves:
         bounds, has_corners = np.empty(len(boxes.pivot)), boxes.pivot >= 0
         if not has_corners.all():
             totals = self._totals(boxes.take(~has_corners), at_corners=False)
-            bounds[~has_corners] = totals[:, 0] - _UNDERFLOW
+            bounds[~has_corners] = totals[:, 0] - UNDERFLOW
         if has_corners.any():
             cornered = boxes.take(has_corners)
             bounds[has_corners] = cornered.least(self._totals(cornered, at_corners=True))
@@ -741,7 +676,7 @@ class _PlainLeaves:
 
 def _nearest_at_corners(boxes: Boxes, order: Ints, gaps: _Gaps) -> tuple[Floats, Floats]:
     """By gap and corner: the largest m of the sets below the gap, and the least of those above."""
-    lacking = _lacking(boxes.width)[order]
+    lacking = lacking_caches(boxes.width)[order]
     pivot_lacks = lacking @ boxes.is_pivot()[..., None] > 0
     summed = np.where(pivot_lacks, 1 - lacking, lacking) @ boxes.corners().swapaxes(1, 2)
     miss, error = np.where(pivot_lacks, 1 - summed, summed), boxes.error * (summed + pivot_lacks)

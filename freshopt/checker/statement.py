@@ -90,6 +90,11 @@ class Term(NamedTuple):
         """Whether ``caches`` has a row for each item."""
         return np.ndim(self.caches) > 1
 
+    @property
+    def lightest_copy(self) -> Floats:
+        """For each of its items, the least that one copy counts for."""
+        return self.weight * (1 if self.caches is None else self.caches.min(axis=-1))
+
     def among(self, items: Ints) -> tuple[Picked, Floats]:
         """The places in ``items`` that it concerns, and their coefficients in 1 column or in K."""
         places, own = overlap(items, self.items)
@@ -239,6 +244,12 @@ class Statement:
             barred[np.searchsorted(items, own)] |= row.term.among(own)[1] > row.room
         no_room = Row("", "copies", Term(items, np.ones(len(barred)), barred), np.zeros(1))
         return [*(row for row in rows if not _is_small(self, row.term)), no_room]
+
+    @property
+    def share_bounds(self) -> tuple[float, float]:
+        """Where the split is chosen, the range of a share that is not 0, with its tolerance."""
+        low, high = self.problem.caches.share_bounds
+        return low * (1 - TOLERANCE), min(high * (1 + TOLERANCE), 1.0)
 
     def shares(self, items: Ints) -> Floats:
         """The shares of a fixed split: a row for each item, or one for all.

@@ -57,10 +57,10 @@ def a_cost(problem):
     return min(brute_force(problem, split) for split in splits)
 
 
-def feasible_problems(rng, kind, count):
+def feasible_problems(rng, kind, count, **changes):
     """Problems in which items share a limit, each with what some policy costs."""
     while count:
-        problem = random_variant(rng, kind, items=3, caches=3)
+        problem = replace(random_variant(rng, kind, items=3, caches=3), **changes)
         if problem.form.rows and (cost := a_cost(problem)) < math.inf:
             scale, count = one_of(rng, SCALES), count - 1
             yield scaled(problem, scale), cost * scale
@@ -124,6 +124,22 @@ def pooled_tree(rng, problem):
     return {"kind": "split", "rows": list(rows_of(problem)), "pooled": prices(rng, count)}
 
 
+def shifted_tree(rng, problem):
+    return boxes_tree(rng, problem) | pooled_tree(rng, problem)
+
+
+def counting_tree(rng, problem):
+    tail = problem.caches.count > 1 and bool(rng.random() < 0.7)
+    largest = int(rng.integers(1, 3)) if tail else problem.caches.count
+    cut = int(rng.integers(largest + tail)) + 1
+    count = sum(row.counts != "misses" for row in problem.form.rows)
+    copies = [one_of(rng, [1, 2, 3] * 20 + COUNTS)] if tail else []
+    shape = {"nodes": [cut, -1, -(largest + tail)], "cuts": [one_of(rng, CUTS)]}
+    leaves = {"prices": [prices(rng, count) + copies for _ in range(2)]}
+    shift = pooled_tree(rng, problem) | ({"pooled": []} if rng.random() < 0.5 else {})
+    return shift | shape | leaves | {"largest": largest, "tail": tail}
+
+
 @pytest.mark.parametrize("way", ["listing", "counts or sorted sums", "branching"])
 @pytest.mark.parametrize("kind", ["free", "few", "equal", "given", "by-cache"])
 def test_no_prices_prove_a_false_claim(monkeypatch, kind, way):
@@ -143,11 +159,13 @@ def test_no_prices_prove_a_false_claim(monkeypatch, kind, way):
     [
         *((kind, copies_tree) for kind in ("equal", "given", "by-cache")),
         *(("few", make_tree) for make_tree in (boxes_tree, priced_boxes_tree, pooled_tree)),
+        *(("few", make_tree) for make_tree in (shifted_tree, counting_tree)),
     ],
 )
 def test_no_tree_proves_a_false_claim(kind, make_tree):
     rng = np.random.default_rng(len(kind))
-    for problem, cost in feasible_problems(rng, kind, 10):
+    changes = {"ageing": "linear"} if make_tree is counting_tree else {}
+    for problem, cost in feasible_problems(rng, kind, 10, **changes):
         for _ in range(4):
             assert_not_proven(problem, cost, tree=make_tree(rng, problem))
 
