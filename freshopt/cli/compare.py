@@ -21,7 +21,10 @@ def command(
     file: common.ProblemFile = None,
     settings: common.Settings = None,
     plan: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save each item's best TTL, as CSV.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Save the TTLs of the row ttl; without multicast, freshopt's plan."
+        ),
     ] = None,
     plot: Annotated[
         Path | None,
@@ -42,7 +45,7 @@ def command(
     period: Period = None,
     **log: Any,
 ) -> None:
-    """Set the optimum beside TTLs, push, invalidation and LRU."""
+    """Set the optimum beside the best timers, TTLs, push, invalidation and LRU."""
     import freshopt as fo
     from freshopt.io.atomic import check_outputs
     from freshopt.io.problem_file import input_files
@@ -74,13 +77,13 @@ def command(
         else:
             common.print_report(report)
     finally:
-        if plan is not None:
+        if plan is not None and (report.room.multicast or report.solution.policy is not None):
             report.write_plan(plan)
         if plot is not None:
             from freshopt.studies import plots
 
             plots.save_comparison(report, plot)
-    if report.solution.interrupted:
+    if any(solution.interrupted for solution in report.solutions.values()):
         raise typer.Exit(Exit.INTERRUPTED)
     if report.solution.policy is None:
         raise typer.Exit(Exit.NO_POLICY)

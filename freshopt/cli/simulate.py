@@ -36,7 +36,7 @@ def command(
     as_json: AsJson = False,
     **log: Any,
 ) -> None:
-    """Run a policy event by event, and compare its cost with Lemma 1's."""
+    """Run a policy event by event, and compare its cost with the predicted one."""
     from freshopt.simulation.simulate import simulate
 
     with status_line("simulating") as update:

@@ -5,7 +5,7 @@ A simulation is a check on the cost formulae, so the two sides are kept apart.
 The side that measures knows no formula for a cost:
 
 - ``system`` is the simulator: routing, copies that age and are refreshed, and what events cost.
-  ``kernels`` has its two compiled loops.
+  ``kernels`` has its compiled loops.
 - ``poisson`` feeds it random events, and makes confidence intervals. ``lru`` does so for caches
   that evict.
 - ``trace`` reads a log as events, and ``replay`` feeds those to the simulator.

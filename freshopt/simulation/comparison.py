@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from freshopt.core.ageing import ageing_of
 from freshopt.core.display import Block, Report, Table, figure, finite
-from freshopt.core.errors import suggestion
+from freshopt.core.errors import InputError, suggestion
 from freshopt.core.evaluate import Violation
+from freshopt.core.notes import notify
+from freshopt.core.policy import Policy
 from freshopt.core.solution import Solution
 from freshopt.core.validate import Floats
 from freshopt.io.atomic import PathLike
@@ -19,10 +21,18 @@ from freshopt.simulation.poisson import Figure
 from freshopt.simulation.room import Room
 from freshopt.simulation.system import Scheme
 
+if TYPE_CHECKING:
+    import polars as pl
+
 Basis = Literal["formula", "simulation", "replay"]
 
-_ASSUMES = {
+#: The one reason for leaving a row out that shows it could not have been the cheapest.
+INFEASIBLE = "No such policy keeps every limit."
+#: What each policy does. With timers, ``freshopt`` is ``timers`` or ``independent``.
+ASSUMES = {
     "freshopt": "As in the paper, a copy is refreshed only by a miss at another cache.",
+    "timers": "The best placement, with each item's best timer; every fetch refreshes every copy.",
+    "independent": "The best placement and timers where each cache fetches for itself, as in HTTP.",
     "no-cache": "Every request is fetched.",
     "ttl": "Each item has its own best timer; the first request after it expires refetches.",
     "one-ttl": "All items share one timer.",
@@ -30,6 +40,20 @@ _ASSUMES = {
     "invalidate": "The origin must help: it announces every update, and that is taken to be free.",
     "lru": "Each cache admits every miss and evicts for itself; all items share one timer.",
 }
+_COLUMNS: dict[str, type] = {
+    "policy": str,
+    **dict.fromkeys(["cost", "fetch_cost", "age_cost", "extra_cost"], float),
+    **dict.fromkeys(["hit_ratio", "mean_age", "origin_rate"], float),
+    "occupancy": int,
+    **dict.fromkeys(["storage", "ttl"], float),
+    **dict.fromkeys(["needs_multicast", "needs_origin"], bool),
+    **dict.fromkeys(["broken", "basis"], str),
+    **dict.fromkeys(["cost_low", "cost_high"], float),
+    "status": str,
+    "lower_bound": float,
+}
+#: Of costs that differ only by rounding, these are ranked first, in this order.
+_FAVOURED = {"freshopt": 3e-9, "independent": 2e-9, "timers": 1e-9}
 #: The broken limits that are spelt out for each policy.
 _MOST_BROKEN = 4
 _ROOM = {
@@ -52,6 +76,9 @@ class Outcome:
         occupancy, storage: the copies stored, and their total size.
         ttl: the timer that all items share, if they do.
         broken: the limits and rules that it does not keep.
+        needs: ``multicast`` if its cost takes one fetch to refresh several caches, and ``origin``
+            if the origin must send or announce updates.
+        assumes: what the policy does, in a line.
     """
 
     policy: str
@@ -68,11 +95,8 @@ class Outcome:
     storage: float | None = None
     ttl: float | None = None
     broken: tuple[Violation, ...] = ()
-
-    @property
-    def assumes(self) -> str:
-        """What the policy does and needs, in a line."""
-        return _ASSUMES[self.policy]
+    needs: tuple[str, ...] = ()
+    assumes: str = ""
 
     def measured(self, basis: Basis, figures: Mapping[str, float | Figure]) -> "Outcome":
         """The outcome with the figures of a formula or a run, and the charges added to the cost."""
@@ -93,7 +117,7 @@ class Outcome:
             "interval": self.interval and [finite(end) for end in self.interval],
             "broken": list(dict.fromkeys(found.limit for found in self.broken)),
             "violations": list(map(str, self.broken)),
-            "assumes": self.assumes,
+            "needs": list(self.needs),
         }
 
 
@@ -102,15 +126,17 @@ class Comparison(Report):
     """An :class:`Outcome` for each policy. Iterate over them, or pick one: ``report["ttl"]``.
 
     Attributes:
-        solution: the optimum.
+        solutions: those behind the rows ``freshopt``, ``timers`` and ``independent``.
+        left_out: for each policy that has no row, the reason.
         requests: how many were simulated or replayed.
         notes: reasons to read the figures with care.
     """
 
     rows: tuple[Outcome, ...]
-    solution: Solution
+    solutions: Mapping[str, Solution]
+    left_out: Mapping[str, str]
     room: Room
-    _timers: Scheme
+    _timers: Scheme | None
     requests: int
     seed: int
     notes: tuple[str, ...] = ()
@@ -123,13 +149,25 @@ class Comparison(Report):
 
     def __getitem__(self, policy: str | int) -> Outcome:
         named = {row.policy: row for row in self}
+        if isinstance(policy, str) and policy in self.left_out:
+            raise KeyError(f"There is no row for {policy!r}. {self.left_out[policy]}")
         if isinstance(policy, str) and policy not in named:
             raise KeyError(f"There is no policy {policy!r}. {suggestion(policy, named)}")
         return named[policy] if isinstance(policy, str) else self.rows[policy]
 
     @property
+    def solution(self) -> Solution:
+        """The problem's optimum: the row ``freshopt``."""
+        return self.solutions["freshopt"]
+
+    @property
     def ttl(self) -> Floats:
-        """Each item's TTL under the policy ``ttl``; 0 for one that it does not keep."""
+        """Each item's TTL under the policy ``ttl``; 0 for one that it does not keep.
+
+        Without multicast there is no such row. These are then freshopt's, by item and cache.
+        """
+        if self._timers is None:
+            return np.nan_to_num(np.asarray(self._policy().ttl), posinf=np.inf)
         return np.where(np.asarray(self._timers.kept), self._timers.ttl, 0.0)
 
     @property
@@ -138,12 +176,24 @@ class Comparison(Report):
         return None if self.rows[0].basis == "replay" else self.solution.references.get("ideal")
 
     def write_plan(self, path: PathLike) -> None:
-        """Save the TTL, the hit ratio and the mean age of each item that ``ttl`` keeps."""
+        """Save the TTL, the hit ratio and the mean age of each item that ``ttl`` keeps.
+
+        Without multicast there is no such row, and freshopt's plan is saved instead.
+        """
         import polars as pl
 
         from freshopt.core.frames import text_series
+        from freshopt.io.plans.writer import write_plan
         from freshopt.io.tables.output import write_table
 
+        if self._timers is None:
+            write_plan(self.solution, path)
+            return
+        if self["ttl"].needs:
+            notify(
+                "These TTLs assume multicast. For caches that fetch for themselves, solve with "
+                "refresh.timers = true and refresh.multicast = false."
+            )
         problem, kept = self.solution.problem, np.flatnonzero(np.asarray(self._timers.kept))
         names, ttl = problem.items.names, self.ttl[kept]
         formulae = Formulae(ageing_of(problem.ageing))
@@ -153,61 +203,122 @@ class Comparison(Report):
         write_table(pl.DataFrame({"item": item.cast(pl.String), **columns}), path)
 
     def to_list(self) -> list[dict[str, Any]]:
-        """What ``compare --json`` prints. The optimum's row has its proof, and the notes."""
-        first, *others = (row.to_dict() for row in self)
-        solution = self.solution
-        proof = {"status": solution.status, "lower_bound": finite(solution.lower_bound)}
-        return [first | proof | {"notes": [*self._caveats(), *self.notes]}, *others]
+        """What ``compare --json`` prints. Solved rows have proofs, and the first has notes."""
+        rows = {row.policy: row.to_dict() for row in self}
+        for name, solution in self.solutions.items():
+            rows[name] |= {"status": solution.status, "lower_bound": finite(solution.lower_bound)}
+        rows["freshopt"]["notes"] = [*self._caveats(), *self.notes]
+        rows["freshopt"]["left_out"] = list(self.left_out)
+        return list(rows.values())
+
+    def to_frame(self) -> "pl.DataFrame":
+        """A Polars table with a row for each policy. Its cells are plain, so it saves as CSV."""
+        import polars as pl
+
+        def cells(row: Outcome) -> dict[str, Any]:
+            solution, (low, high) = self.solutions.get(row.policy), row.interval or (None, None)
+            return vars(row) | {
+                "cost_low": low,
+                "cost_high": high,
+                "needs_multicast": "multicast" in row.needs,
+                "needs_origin": "origin" in row.needs,
+                "broken": ", ".join(dict.fromkeys(found.limit for found in row.broken)) or None,
+                "status": solution and solution.status,
+                "lower_bound": solution and solution.lower_bound,
+            }
+
+        rows = list(map(cells, self))
+        return pl.DataFrame({name: [row[name] for row in rows] for name in _COLUMNS}, _COLUMNS)
 
     def blocks(self) -> list[Block]:
-        optimum = self.rows[0].cost
+        # The table has the solved rows together. ``rows`` keeps the order that programs count on.
+        rows = sorted(self, key=lambda row: row.policy not in self.solutions)
+        optimum = rows[0].cost
         columns = {
-            "policy": [row.policy for row in self],
-            "cost": [figure(row.cost, 7) for row in self],
-            "against": ["", *(_against(row.cost, optimum) for row in self.rows[1:])],
-            "fetches": [figure(row.fetch_cost, 5) for row in self],
-            "age": [figure(row.age_cost, 5) for row in self],
-            "charges": [figure(row.extra_cost, 5) for row in self],
-            "copies": ["-" if row.occupancy is None else f"{row.occupancy:,}" for row in self],
-            "size": [figure(row.storage, 5) for row in self],
-            "hit ratio": ["-" if row.hit_ratio is None else f"{row.hit_ratio:.2%}" for row in self],
-            "basis": [row.basis for row in self],
-            "breaks": [_names(row.broken) for row in self],
+            "policy": [row.policy for row in rows],
+            "cost": [figure(row.cost, 7) for row in rows],
+            "against": ["", *(_against(row.cost, optimum) for row in rows[1:])],
+            "fetches": [figure(row.fetch_cost, 5) for row in rows],
+            "age": [figure(row.age_cost, 5) for row in rows],
+            "charges": [figure(row.extra_cost, 5) for row in rows],
+            "copies": ["-" if row.occupancy is None else f"{row.occupancy:,}" for row in rows],
+            "size": [figure(row.storage, 5) for row in rows],
+            "hit ratio": ["-" if row.hit_ratio is None else f"{row.hit_ratio:.2%}" for row in rows],
+            "basis": [row.basis for row in rows],
+            "needs": [", ".join(row.needs) for row in rows],
+            "breaks": [_names(row.broken) for row in rows],
         }
         needed = {
-            "against": bool(optimum),
-            "charges": bool(self.solution.problem.form.charges),
+            "against": optimum is not None and optimum > 0,
+            "charges": any(row.extra_cost for row in rows),
             "size": self.room.item_size != 1,
-            "breaks": any(row.broken for row in self),
+            "needs": any(row.needs for row in rows),
+            "breaks": any(row.broken for row in rows),
         }
         columns = {title: cells for title, cells in columns.items() if needed.get(title, True)}
         return [
             Table(list(columns), list(zip(*columns.values(), strict=True))),
-            self._verdict(),
-            Table((), [line for row in self for line in _details(row)]),
+            " ".join(self._verdict()),
+            Table((), [line for row in rows for line in _details(row)]),
             self._terms(),
             *self._caveats(),
             *self.notes,
         ]
 
-    def _verdict(self) -> str:
+    def _policy(self) -> Policy:
+        if self.solution.policy is None:
+            raise InputError(
+                f"There are no TTLs, as the problem is {self.solution.status}. "
+                "Loosen its limits, or allow more time."
+            )
+        return self.solution.policy
+
+    def _verdict(self) -> Iterator[str]:
+        """Which row costs least, in words that no missing or unfinished row could make untrue."""
         allowed = [row for row in self if row.cost is not None and not row.broken]
         if not allowed:
-            return "None of these policies keeps every limit."
+            yield "None of these policies keeps every limit."
+            return
         best = min(allowed, key=_at_most)
-        where = "On this log the" if best.basis == "replay" else "The"
-        among = " that keeps every limit" if len(allowed) < len(self) else ""
-        said = f"{where} cheapest{among} is {best.policy}."
-        if best is self.rows[0] or self.rows[0].cost is None:
-            return said
-        if (ideal := self.ideal) is not None and (best.cost or 0) < ideal:
-            said += f" It is below C* too, which is {figure(ideal, 7)} with unlimited caches."
-        return f"{said} freshopt's bound holds only among policies that refresh on a miss."
+        on_log, all_keep = best.basis == "replay", len(allowed) == len(self)
+        if doubts := self._might_beat(best):
+            among = "the rows shown" if all_keep else "the rows that keep every limit"
+            yield f"Of {among}, {best.policy} costs least{' on this log' if on_log else ''}."
+            yield f"A policy that is left out or unfinished may cost less: {', '.join(doubts)}."
+        else:
+            where = "On this log the" if on_log else "The"
+            which = "cheapest" if all_keep else "cheapest that keeps every limit"
+            yield f"{where} {which} is {best.policy}."
+        if level := [row.policy for row in allowed if row is not best and _level(row, best)]:
+            yield f"As far as these figures tell, it ties with {', '.join(level)}."
+        if best.needs and (plain := [row for row in allowed if not row.needs]):
+            name = min(plain, key=_at_most).policy
+            yield f"Of the rows that need no multicast or origin's help, {name} costs least."
+        beaten = best is not self.rows[0] and self.rows[0].cost is not None
+        if beaten and not self.solution.problem.refresh.timers:
+            if (ideal := self.ideal) is not None and (best.cost or 0.0) < ideal:
+                yield f"{best.policy} is below C* too, which is {figure(ideal, 7)}."
+            yield "freshopt's bound holds only among policies that refresh on a miss."
+
+    def _might_beat(self, best: Outcome) -> list[str]:
+        """The policies that have no row, or whose open gap leaves room for a lower cost."""
+        names = [name for name, why in self.left_out.items() if why != INFEASIBLE]
+        for name, solution in self.solutions.items():
+            unfinished = solution.status in ("feasible", "unknown") and name != best.policy
+            bound = solution.lower_bound
+            if unfinished and (bound is None or bound < (best.cost or 0.0)):
+                names.append(name)
+        return names
 
     def _terms(self) -> str:
-        count, lru = len(self.room.caches), self.rows[-1]
-        caches = "one cache" if count == 1 else f"{count:,} caches, which every fetch refreshes"
+        count, lru = len(self.room.caches), self["lru"]
+        caches = "one cache" if count == 1 else f"{count:,} caches"
+        if count > 1:
+            shared = self.room.multicast
+            caches += ", which every fetch refreshes" if shared else ", which fetch for themselves"
         terms = f"{_ROOM[self.room.source]}, in {caches}. "
+        if self.room.source == "optimum" and len(self.solutions) > 1:
+            terms += "The solved rows store what they like. "
         if lru.interval is None:
             return terms + f"{self.requests:,} reads were replayed, with seed {self.seed}."
         low, high = (figure(end, 6) for end in lru.interval)
@@ -217,19 +328,30 @@ class Comparison(Report):
         )
 
     def _caveats(self) -> Iterator[str]:
-        solution = self.solution
-        if solution.status != "optimal":
-            gap = "" if solution.gap is None else f", with a gap of {solution.gap:.2g}"
-            yield f"freshopt's status is {solution.status}{gap}."
-            yield from solution.notes
-        if solution.custom:
+        for reason in dict.fromkeys(self.left_out.values()):
+            names = (name for name, why in self.left_out.items() if why == reason)
+            yield f"Left out: {', '.join(names)}. {reason}"
+        for name, solution in self.solutions.items():
+            repeated = name != "freshopt" and solution is self.solution
+            if solution.status != "optimal" and not repeated:
+                gap = "" if solution.gap is None else f", with a gap of {solution.gap:.2g}"
+                yield f"The status of {name} is {solution.status}{gap}."
+                yield from solution.notes
+        if self.solution.custom:
             yield "Your own constraints and terms are not judged or charged in any row."
 
 
 def _at_most(row: Outcome) -> float:
     """A cost to rank by, so that neither luck nor rounding puts a rival first."""
     cost = row.interval[1] if row.interval else row.cost or 0.0
-    return cost * (1 - 1e-9) if row.policy == "freshopt" else cost
+    favour = _FAVOURED.get(row.policy)
+    return cost - favour * abs(cost) if favour else cost
+
+
+def _level(row: Outcome, best: Outcome) -> bool:
+    """Whether a row may cost as little as the best, allowing for chance and rounding."""
+    least = row.interval[0] if row.interval else row.cost or 0.0
+    return least <= _at_most(best) + 1e-8 * abs(_at_most(best))
 
 
 def _details(row: Outcome) -> Iterator[tuple[str, str]]:

@@ -7,8 +7,8 @@ policy repeats a cycle, and the means are those of one cycle (the renewal-reward
     push every j   the copy is 0 to j − 1 versions behind, each for as long
     invalidate     a request misses if an update has come since the previous request
 
-With h(Δ) = Δ, a TTL costs (c_f + a·r·τ²/2)/(τ + 1/r) per unit time. For any other ageing cost,
-:class:`TimerAgeing` works the mean out from h alone.
+A timer's cycle and its best length under h(Δ) = Δ come from ``core/timers.py``, as ``solve``'s do.
+For any other ageing cost, :class:`TimerAgeing` works the mean out from h alone.
 """
 
 from functools import cached_property
@@ -19,6 +19,7 @@ import numpy as np
 from freshopt.core.ageing import MAX_LISTED, Ageing
 from freshopt.core.cost import ratio
 from freshopt.core.problem import Problem
+from freshopt.core.timers import best_span, cycle
 from freshopt.core.validate import Floats, Ints
 from freshopt.simulation.room import Service
 from freshopt.simulation.system import FOREVER, Scheme, unit_costs
@@ -79,9 +80,15 @@ class Formulae:
             served = Service(zero + 1, zero, ratio(updates / every, rate), age)
             penalty = self._push_penalty(every)
         else:
-            hits, span = _product(rate, rival.ttl), _product(updates, rival.ttl)
-            served = Service(1 / (1 + 1 / hits), 1 / (1 + hits), 1 / (1 + hits), span / 2)
-            penalty = self._timer_penalty(span)
+            timer = cycle(_product(rate, rival.ttl))
+            fetched, age = (
+                timer.fetched,
+                np.where(changes & (rate > 0), timer.wait * (updates / rate), 0.0),
+            )
+            served = Service(timer.served, fetched, fetched, age)
+            penalty = (
+                age if self._ageing.linear else self._timer_penalty(_product(updates, rival.ttl))
+            )
         return served, _product(demand.age_cost * rate * served.hit_ratio * changes, penalty)
 
     def saving(self, rival: Scheme, demand: Demand) -> Floats:
@@ -94,10 +101,10 @@ class Formulae:
     def best_ttl(self, demand: Demand) -> Floats:
         """Each item's best TTL. It is infinite where a refresh is never worth its cost."""
         rate, updates = demand.request_rate, demand.update_rate
-        worth = ratio(demand.fetch_cost, demand.age_cost)
-        if self._ageing.linear:  # (√(1 + 2b/a) − 1)/r, in a form that does not cancel
-            ttl = np.expm1(np.log1p(2 * worth * (rate / updates)) / 2) / rate
+        if self._ageing.linear:
+            ttl = best_span(demand.fetch_cost * rate, demand.age_cost * updates) / rate
         else:
+            worth = ratio(demand.fetch_cost, demand.age_cost)
             ttl = self._timer.best_span(updates / rate, worth) / updates
         return np.where((updates > 0) & (demand.age_cost > 0) & (rate > 0), ttl, np.inf)
 
@@ -126,8 +133,6 @@ class Formulae:
         return np.where(np.isfinite(every), sums[finite - 1] / finite, self._most)
 
     def _timer_penalty(self, span: Floats) -> Floats:
-        if self._ageing.linear:
-            return span / 2
         return np.where(np.isfinite(span), self._timer.mean_penalty(span), self._most)
 
     @cached_property

@@ -1,6 +1,6 @@
-"""The simulator's two loops in which each event depends on the one before, compiled by Numba.
+"""The simulator's loops in which each event depends on the one before, compiled by Numba.
 
-They have a file of their own because Numba is slow to load, and the paper's policy needs neither.
+They have a file of their own because Numba is slow to load, and the paper's policy needs none.
 """
 
 import numpy as np
@@ -44,6 +44,23 @@ def refresh(
             fetches[i] += 1
             fetched_at[n], behind[n] = time[i], 0
     return fetches, age
+
+
+@jit()
+def updates_by_copy(
+    item: Ints, updates: Floats, copy: Ints, version: Floats, seen: Floats
+) -> Floats:
+    """How often each event's item has changed since the previous request for the same copy.
+
+    ``copy`` is −1 for an event that concerns none. ``version`` is each item's at the origin, and
+    ``seen`` what that was at each copy's latest request. Both are moved on.
+    """
+    since = np.zeros(len(item))
+    for i, n in enumerate(item):
+        version[n] += updates[i]
+        if copy[i] >= 0:
+            since[i], seen[copy[i]] = version[n] - seen[copy[i]], version[n]
+    return since
 
 
 @jit()

@@ -7,6 +7,9 @@ where a run should start, and fills in figures of items that a run hardly sees.
 A :class:`Run` takes up each item just after its last request before the run, and does not count
 its first third. Its events are held whole, so that many TTLs and the other rivals can serve the
 same ones. Those others have an exact law at that moment, and start in their true steady state.
+
+Without multicast nothing ties one copy's cost to another's. So a run then takes an item's requests
+at each cache for those of an item of its own, with its own updates.
 """
 
 from collections.abc import Iterator
@@ -151,16 +154,24 @@ class Run:
         time = clock / traffic.arrivals.total_rate
 
         # The events' items are numbered among those that the run requests.
-        first = firsts(item)
+        first, multicast = firsts(item), traffic.room.multicast
+        if not multicast:
+            cache = traffic.router.caches(item, rng)
+            by_copy = np.lexsort((cache, item))
+            item, position, cache = item[by_copy], position[by_copy], cache[by_copy]
+            first = firsts(item) | firsts(cache)
         self.items, local = item[first], np.cumsum(first) - 1
         self._rate = problem.items.request_rate[self.items]
+        if not multicast:
+            self._rate = self._che.rate(self.items, cache[first])
         self._update_rate = problem.items.update_rate[self.items]
 
         # Each item's last request before the run lies an exponential time back.
         self._asked_at = -rng.standard_exponential(len(self.items)) / self._rate
         since = np.where(first, self._asked_at[local], np.roll(time[position], 1))
         updates = _updates(rng, self._update_rate[local], time[position] - since)
-        cache = traffic.router.caches(item, rng)
+        if multicast:
+            cache = traffic.router.caches(item, rng)
 
         # So far the events were sorted by item. Eviction needs them in the order of time.
         order = np.empty(count, np.int64)

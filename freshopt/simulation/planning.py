@@ -6,11 +6,15 @@ by the formulae, which gives what it would save. Choosing the items is then a kn
 Where all items share one TTL, the TTL and the items depend on each other. So TTLs are tried on a
 logarithmic grid, each with its own best items, and the best few are refined by Brent's method.
 LRU has no formula, and its TTL is sought in the same way on a simulated run.
+
+Without multicast, each cache is a system of its own, so an item's figures are sums over the caches.
+Of the rivals here, only ``one-ttl`` is run that way.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +28,11 @@ from freshopt.simulation.room import Room, Service, item_charges
 from freshopt.simulation.system import Scheme, Tally
 
 #: The single TTL is sought on at most this many items, each standing for its neighbours in order
-#: of saving. The first few thousand stand for themselves.
+#: of saving. The first few thousand stand for themselves. Without multicast each item takes a sum
+#: over the caches, so there are fewer.
 _SAMPLE = 50_000
 #: Items that never expire pull a shared TTL above every other item's own, by at most this factor.
+#: So do caches that fetch for themselves, as each sees only a part of the requests.
 _PULL = 1e4
 #: TTLs tried before the best are refined, for each factor of ten and at most in all.
 _PER_DECADE, _MOST_TRIED = 4, 120
@@ -50,18 +56,31 @@ class Planner:
         self._room, self._size, self._demand = room, problem.items.size, Demand.of(problem)
         self._formulae = Formulae(ageing_of(problem.ageing))
         self._charge = item_charges(problem, room.caches)
-        self.best_ttl = self._formulae.best_ttl(self._demand)
+        self._item_shares, self._longest = problem.items.shares, problem.refresh.max_ttl
+        self._own_ttl = self._capped(self._formulae.best_ttl(self._demand))
 
     def rivals(self) -> Iterator[Scheme]:
         """Each rival but LRU, with the items that save it the most."""
         yield Scheme("no-cache", np.zeros(len(self._size), bool))
-        own, *others = (self._filled(rival) for rival in self._tuned_by_item())
-        yield from (own, self._one_ttl(own), *others)
+        tuned = [self._filled(rival) for rival in self._tuned_by_item()]
+        yield from (*tuned[:1], self._one_ttl(tuned[:1]), *tuned[1:])
+
+    def lru(self, traffic: RivalTraffic) -> Scheme:
+        """LRU with its best TTL."""
+        if not self._demand.request_rate.any():
+            return Scheme("lru")
+        pilot = Run(traffic, PILOT)
+
+        def cost(ttl: float) -> float:
+            tally = traffic.meter.tally(pilot.through(Scheme("lru", ttl=ttl)))
+            return tally.fetch_cost + tally.age_cost
+
+        return Scheme("lru", ttl=self._shared_ttl(cost, pilot.items, _PILOT_PRECISION))
 
     def priced(self, rival: Scheme) -> tuple[Service, Tally]:
         """How a rival serves each item, and its totals over a unit of time."""
         kept, rate = np.asarray(rival.kept), self._demand.request_rate
-        served, age_cost = self._formulae.service(rival, self._demand)
+        served, age_cost = self._service(rival)
         absent = Service(*np.array([0.0, 1.0, 1.0, 0.0]))
         served = Service(*(np.where(kept, x, y) for x, y in zip(served, absent, strict=True)))
         hits = rate * served.hit_ratio
@@ -84,16 +103,74 @@ class Planner:
             return np.interp(sizes, filled, total)
 
         curves = {r.name: saved(self._saving(r), self._size) for r in self._tuned_by_item()}
-        tried = _candidates(self.best_ttl[self._sample[0]])
+        tried = np.unique(self._capped(self._tried(self._sample[0])))
         return curves | {"one-ttl": np.max([saved(*self._sampled(t)) for t in tried], axis=0)}
 
     def _tuned_by_item(self) -> Iterator[Scheme]:
-        yield Scheme("ttl", ttl=self.best_ttl)
-        yield Scheme("push", push_every=self._formulae.best_push(self._demand))
-        yield Scheme("invalidate", invalidated=True)
+        if self._room.multicast:
+            yield Scheme("ttl", ttl=self._own_ttl)
+            yield Scheme("push", push_every=self._formulae.best_push(self._demand))
+            yield Scheme("invalidate", invalidated=True)
 
-    def _saving(self, rival: Scheme) -> Floats:
-        return self._formulae.saving(rival, self._demand) - self._charge
+    def _systems(self, items: Ints | slice, demand: Demand) -> Iterator[tuple[int, Demand]]:
+        """The demand that one timer sees, and how many timers see the same.
+
+        With multicast that is the whole demand, once. Without, it is each cache's.
+        """
+        if self._room.multicast:
+            yield 1, demand
+        elif self._item_shares is None:
+            shares, counts = np.unique(self._room.split[self._room.caches], return_counts=True)
+            for share, count in zip(shares, counts.tolist(), strict=True):
+                yield count, demand._replace(request_rate=demand.request_rate * share)
+        else:
+            for own in self._item_shares[items].T:
+                yield 1, demand._replace(request_rate=demand.request_rate * own)
+
+    def _service(self, rival: Scheme) -> tuple[Service, Floats]:
+        """How a rival would serve each item if it kept it, and the age cost per unit time."""
+        if self._room.multicast:
+            return self._formulae.service(rival, self._demand)
+        hit, miss, age, age_cost = np.zeros((4, len(self._size)))
+        for count, demand in self._systems(slice(None), self._demand):
+            served, paid = self._formulae.service(rival, demand)
+            share = count * ratio(demand.request_rate, self._demand.request_rate)
+            hit, miss = hit + share * served.hit_ratio, miss + share * served.miss_ratio
+            age, age_cost = (
+                age + share * served.hit_ratio * served.mean_age,
+                age_cost + count * paid,
+            )
+        return Service(hit, miss, miss, ratio(age, hit)), age_cost
+
+    def _saving(
+        self, rival: Scheme, items: Ints | slice = slice(None), demand: Demand | None = None
+    ) -> Floats:
+        """What keeping each item saves, after its charges. ``demand`` is that of ``items``."""
+        systems = self._systems(items, demand or self._demand)
+        return (
+            sum(n * self._formulae.saving(rival, own) for n, own in systems) - self._charge[items]
+        )
+
+    def _capped(self, ttl: Any) -> Any:
+        return ttl if self._longest is None else np.minimum(ttl, self._longest)
+
+    def _tried(self, items: Ints) -> Floats:
+        """TTLs to try for some items to share, from infinity down to 0."""
+        own = self._own_ttl[items]
+        finite = own[(own > 0) & (own < np.inf)]
+        if not len(finite):
+            return np.array([np.inf, 0.0])
+        pulled = own.max() == np.inf or not self._room.multicast
+        low, high = finite.min() / 2, finite.max() * (_PULL if pulled else 2)
+        count = int(min((np.log10(high) - np.log10(low)) * _PER_DECADE + 5, _MOST_TRIED))
+        return np.concatenate([[np.inf], np.geomspace(high, low, count), [0.0]])
+
+    def _shared_ttl(
+        self, loss: Callable[[float], float], items: Ints, precision: float = 1e-6
+    ) -> float:
+        """The TTL of least loss for some items to share."""
+        best = _least(lambda ttl: loss(self._capped(ttl)), self._tried(items), precision)
+        return float(self._capped(best))
 
     def _filled(self, rival: Scheme) -> Scheme:
         """The rival with the items that save it the most and fit."""
@@ -102,7 +179,7 @@ class Planner:
             rival, kept=with_places(self._saving(rival), self._size, room.size, room.places)
         )
 
-    def _one_ttl(self, own: Scheme) -> Scheme:
+    def _one_ttl(self, starts: list[Scheme]) -> Scheme:
         """The TTL and the items go together, so each TTL is judged with its own best items."""
         items = self._sample[0]
         core = CORE if len(items) <= CORE and self._room.item_size is None else 0
@@ -111,64 +188,40 @@ class Planner:
             value, size = self._sampled(ttl)
             return -value[knapsack(value, size, self._room.size, core)].sum()
 
-        ttl = _best_ttl(loss, _candidates(self.best_ttl[items]))
-        rival = self._filled(Scheme("one-ttl", ttl=ttl))
+        rival = self._filled(Scheme("one-ttl", ttl=self._shared_ttl(loss, items)))
         if self._room.item_size or np.count_nonzero(np.asarray(rival.kept)) < self._room.places:
             return rival
         # The search does not count places, so tune the TTL again to the items that got one.
-        found = [self._filled(self._retuned(start)) for start in (rival, own)]
+        found = [self._filled(self._retuned(start)) for start in (rival, *starts)]
         return max(rival, *found, key=lambda rival: self._saving(rival)[rival.kept].sum())
 
     def _retuned(self, rival: Scheme) -> Scheme:
         """The best single TTL for the items that a rival keeps."""
         held = np.asarray(rival.kept)[self._sample[0]]
-        tried = _candidates(self.best_ttl[self._sample[0][held]])
-        ttl = _best_ttl(lambda ttl: -self._sampled(ttl)[0][held].sum(), tried)
+        ttl = self._shared_ttl(lambda t: -self._sampled(t)[0][held].sum(), self._sample[0][held])
         return Scheme("one-ttl", ttl=ttl)
 
     @cached_property
     def _sample(self) -> tuple[Ints, Floats, Demand]:
         """Some of the items that a TTL could help, how many each stands for, and their demand."""
-        saving = self._saving(Scheme("ttl", ttl=self.best_ttl))
+        saving = self._saving(Scheme("ttl", ttl=self._own_ttl))
         order = np.flatnonzero((saving > 0) & (self._size <= self._room.size))
         order = order[np.argsort(ratio(self._size[order], saving[order]), kind="stable")]
         edges = np.arange(len(order) + 1)
-        if len(order) > _SAMPLE:
-            edges = np.unique(np.geomspace(1, len(order) + 1, _SAMPLE).round().astype(int)) - 1
+        most = _SAMPLE if self._room.multicast else _SAMPLE // min(len(self._room.caches), 50)
+        if len(order) > most:
+            edges = np.unique(np.geomspace(1, len(order) + 1, most).round().astype(int)) - 1
         items = order[(edges[:-1] + edges[1:]) // 2]
         return items, np.diff(edges).astype(float), self._demand.take(items)
 
     def _sampled(self, ttl: float) -> tuple[Floats, Floats]:
         """The savings and the sizes that the sample stands for."""
         items, count, demand = self._sample
-        saving = self._formulae.saving(Scheme("one-ttl", ttl=ttl), demand) - self._charge[items]
+        saving = self._saving(Scheme("one-ttl", ttl=ttl), items, demand)
         return saving * count, self._size[items] * count
 
 
-def tuned_lru(traffic: RivalTraffic, own_ttl: Floats) -> Scheme:
-    """LRU with its best TTL, given each item's own."""
-    if not traffic.problem.items.request_rate.any():
-        return Scheme("lru")
-    pilot = Run(traffic, PILOT)
-
-    def cost(ttl: float) -> float:
-        tally = traffic.meter.tally(pilot.through(Scheme("lru", ttl=ttl)))
-        return tally.fetch_cost + tally.age_cost
-
-    return Scheme("lru", ttl=_best_ttl(cost, _candidates(own_ttl[pilot.items]), _PILOT_PRECISION))
-
-
-def _candidates(own: Floats) -> Floats:
-    """TTLs to try for items to share, given each one's own best."""
-    finite = own[(own > 0) & (own < np.inf)]
-    if not len(finite):
-        return np.array([np.inf, 0.0])
-    low, high = finite.min() / 2, finite.max() * (_PULL if own.max() == np.inf else 2)
-    count = int(min((np.log10(high) - np.log10(low)) * _PER_DECADE + 5, _MOST_TRIED))
-    return np.concatenate([[np.inf], np.geomspace(high, low, count), [0.0]])
-
-
-def _best_ttl(loss: Callable[[float], float], tried: Floats, precision: float = 1e-6) -> float:
+def _least(loss: Callable[[float], float], tried: Floats, precision: float) -> float:
     """The TTL of least loss: the best of some candidates, or a point near one of the best three."""
     from scipy.optimize import minimize_scalar
 

@@ -5,9 +5,9 @@ replications). Batches of one long run would not do, as they stay correlated for
 slowest copy waits for a refresh.
 
 **The start.** Each run begins in a system that has been going for ever, so it is unbiased however
-short it is, and no warm-up is thrown away. An item's misses are its requests thinned by routing.
-So the last one before the start lies an exponential time back, and the item has been updated ever
-since. An item that cannot miss is infinitely old. If that would cost infinitely much there is no
+short it is, and no warm-up is thrown away. All that this takes is the time of each copy's last
+fetch before the start, which :func:`time_since_fetch` draws; the item has been updated ever since.
+A copy that nothing refreshes is infinitely old. If that would cost infinitely much there is no
 steady state, and it starts fresh.
 
 **Updates** are drawn only when they come to matter. At each request, the item's version rises by a
@@ -29,7 +29,9 @@ from freshopt.core.problem import Problem
 from freshopt.core.validate import Floats, Ints, shown
 from freshopt.simulation.system import (
     CHUNK,
+    Copies,
     Events,
+    SeparateCopies,
     System,
     Tally,
     by_item,
@@ -163,39 +165,84 @@ class Traffic:
 
     def run(self, requests: int) -> Iterator[tuple[float, list[Tally]]]:
         """A new run, chunk by chunk: the ticks that each chunk took, and its totals."""
-        behind = self._system.copies.behind
-        behind[:], behind[self._endless] = 0, np.inf
+        copies = self._system.copies
+        copies.restart()
+        if isinstance(copies, Copies):
+            copies.behind[self._endless] = np.inf
         asked_at = np.full(len(self._items), np.nan)  # each item's latest request in this run
         now = 0.0
         for done in range(0, requests, CHUNK):
             count = min(CHUNK, requests - done)
             item, position, clock = self.arrivals.requests(count, now)
             time = clock[position]
-            events = Events(item, time, self._updates(item, time, asked_at), np.ones(count, bool))
+            updates = self._updates(item, time, asked_at)
+            events = Events(item, time / self.arrivals.total_rate, updates, np.ones(count, bool))
+            if isinstance(copies, SeparateCopies):
+                events = self._system.routed(events)
+                self._start_copies(copies, events)
             yield clock[-1] - now, [self._system.serve(events)]
             now = clock[-1]
 
     def _updates(self, item: Ints, time: Floats, asked_at: Floats) -> Ints:
         """How often each request's item has changed since its previous request.
 
-        For an item's first request in the run, that is since its last miss before the run. Items
-        that no cache holds have no copy to go stale, and are passed over. ``asked_at`` is moved on.
+        For an item's first request in the run, that is since the time that ``_start_items``
+        gives. Items that no cache holds have no copy to go stale, and are passed over. ``asked_at``
+        is moved on.
         """
         updates = np.zeros(len(item), np.int64)
-        tracked = self._system.copies.kept[item]
+        tracked = self._system.kept[item]
         item, time = item[tracked], time[tracked]
         first = firsts(item)
         since = np.where(first, asked_at[item], np.roll(time, 1))
         new = np.isnan(since)
-        since[new] = -self._last_miss(item[new])
+        since[new] = self._start_items(item[new])
         last = np.roll(first, -1)
         asked_at[item[last]] = time[last]
         updates[tracked] = self.arrivals.updates(item, time - since)
         return updates
 
-    def _last_miss(self, item: Ints) -> Floats:
-        """How long before the run each item last missed; 0 for one that cannot miss."""
-        popularity = self._items.request_rate[item] / self.arrivals.total_rate
-        rate = popularity * self._policy.miss_ratio[item]
-        wait = self._rng.standard_exponential(len(item))
-        return np.divide(wait, rate, out=np.zeros(len(item)), where=rate > 1e-300)
+    def _start_items(self, item: Ints) -> Floats | float:
+        """Take up items that are new to the run. Returns the tick at which they were fresh."""
+        copies, total = self._system.copies, self.arrivals.total_rate
+        if isinstance(copies, SeparateCopies):
+            return 0.0  # the origin counts from the start, and each copy has its own past
+        rate, miss = self._items.request_rate[item] / total, self._policy.miss_ratio[item]
+        since = time_since_fetch(rate, miss, copies.ttl[item] * total, self._rng)
+        copies.fetched_at[item] = -since / total
+        return -since
+
+    def _start_copies(self, copies: SeparateCopies, events: Events) -> None:
+        """Without multicast, take up the copies that the run has not yet seen."""
+        item, _, _, _, cache = events.take(self._system.placement.finds(events, self._rng))
+        assert cache is not None
+        number, first = np.unique(copies.numbers(item, cache), return_index=True)
+        new = np.isnan(copies.each.fetched_at[number])
+        number, item, cache = number[new], item[first[new]], cache[first[new]]
+        shares, total = self._items.shares, self.arrivals.total_rate
+        share = self._policy.split[cache] if shares is None else shares[item, cache]
+        rate = self._items.request_rate[item] / total * share
+        since = time_since_fetch(rate, 0.0, copies.each.ttl[number] * total, self._rng)
+        copies.each.fetched_at[number] = -since / total
+        copies.each.behind[number] = self.arrivals.updates(item, since)
+
+
+@np.errstate(all="ignore")
+def time_since_fetch(
+    rate: Floats, miss: Floats | float, ttl: Floats, rng: np.random.Generator
+) -> Floats:
+    """Draw how long ago some copies were fetched, in the steady state; 0 if they never are.
+
+    That time is t in proportion to the chance that a fetch is followed by none for so long (the
+    age of a renewal process). Misses are requests thinned by routing, so with their rate μ that
+    chance is e^(−μt) until the timer runs out. From then on any request fetches. With no timer,
+    the time is simply exponential.
+    """
+    missing = rate * miss
+    misses = missing > 1e-300
+    live = np.where(misses, -np.expm1(-missing * ttl) / missing, ttl)
+    expired = np.where(misses, np.exp(-missing * ttl), 1.0) / rate
+    point = -np.expm1(-rng.standard_exponential(len(rate))) * (live + expired)
+    since = np.where(misses, -np.log1p(-missing * point) / missing, point)
+    # It makes no difference how long ago a timer ran out.
+    return np.where(np.isfinite(live), np.where(point < live, since, 2 * ttl), 0.0)

@@ -4,7 +4,7 @@ Unless the log says which cache a request reached, each is routed at random, by 
 starts with fresh copies and new timers, and LRU with the most requested items that fit.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Self
 
 import numpy as np
@@ -23,6 +23,7 @@ from freshopt.simulation.system import (
     Meter,
     Router,
     Scheme,
+    SeparateCopies,
     System,
     Tally,
     by_item,
@@ -75,18 +76,24 @@ class PolicyReplay:
 
 
 class RivalReplay:
-    """One pass over a log through the optimum and every rival.
+    """One pass over a log through the policies that ``solve`` found, and every rival.
 
     Attributes:
+        solved: the replay of each of those policies, by name.
         tallies: each rival's totals.
         size: of each item, and then of each other key.
         unknown_reads: those of keys that are not items.
     """
 
     def __init__(
-        self, solution: Solution, room: Room, rivals: list[Scheme], trace: Trace, seed: int
+        self,
+        solutions: Mapping[str, Solution],
+        room: Room,
+        rivals: list[Scheme],
+        trace: Trace,
+        seed: int,
     ) -> None:
-        self._problem = problem = solution.problem
+        self._problem = problem = solutions["freshopt"].problem
         self._room, self._rivals, self._trace = room, rivals, trace
         # A stream of its own, as a made-up log may have drawn its keys from the seed's.
         self._rng = np.random.default_rng([seed, 1])
@@ -94,10 +101,18 @@ class RivalReplay:
         self._router = Router(
             room.split, None if shares is None else np.vstack([shares, room.split])
         )
-        self._meter, self._start, self._reads = Meter(problem), np.nan, 0
-        self._copies = [Copies(rival, np.arange(len(problem.items))) for rival in rivals]
-        policy = solution.policy
-        self.optimum = None if policy is None else PolicyReplay(problem, policy, seed)
+        self._meter, count = Meter(problem), len(problem.items)
+        self._copies = [
+            Copies(rival, np.arange(count))
+            if room.multicast
+            else SeparateCopies(rival, count, len(room.split))
+            for rival in rivals
+        ]
+        self.solved = {
+            name: PolicyReplay(solution.problem, solution.policy, seed)
+            for name, solution in solutions.items()
+            if solution.policy is not None
+        }
         self.tallies = [Tally()] * len(rivals)
         self.size, self.lru = problem.items.size, LruCaches(room.cache_size, room.cache_places)
         self.unknown_reads = 0
@@ -106,11 +121,13 @@ class RivalReplay:
     def serve(self, batches: Iterable[pl.DataFrame]) -> Self:
         """Serve all the rows."""
         for rows in self._gathered(batches):
-            if self.optimum:
-                self.optimum.serve([rows])
+            for name, replay in self.solved.items():
+                # Where the split is chosen, the log's caches can only be freshopt's own.
+                own_split = name != "freshopt" and self._problem.kind in ("free", "few")
+                replay.serve([rows.drop("cache", strict=False) if own_split else rows])
             self._meet_strangers()
             for events in events_of(rows, self._chunk):
-                self._serve(events._replace(time=self._clock(events)))
+                self._serve(events)
         return self
 
     @property
@@ -160,28 +177,20 @@ class RivalReplay:
         for copies in self._copies:
             copies.extend(len(self.size))
 
-    def _clock(self, events: Events) -> Floats:
-        """Times from the start. In a log with none, reads come evenly at the problem's rate."""
-        if self._trace.timed:
-            self._start = np.fmin(self._start, events.time[0])
-            return events.time - self._start
-        reads = self._reads + np.cumsum(events.asked)
-        self._reads = int(reads[-1])
-        return reads / (self._problem.items.request_rate.sum() or 1.0)
-
     def _serve(self, events: Events) -> None:
-        reached, found = self._route(events)
+        cache, reached, found = self._route(events)
+        events = events._replace(cache=cache)
         self.unknown_reads += int(events.asked[events.item >= len(self._problem.items)].sum())
         for index, (rival, copies) in enumerate(zip(self._rivals, self._copies, strict=True)):
             served = copies.serve(events, found if rival.kept is None else reached)
             self.tallies[index] = self.tallies[index].plus(self._meter.tally(served))
 
-    def _route(self, events: Events) -> tuple[Bools, Bools]:
-        """Which requests reach a cache that the rivals use, and which find their item under LRU."""
+    def _route(self, events: Events) -> tuple[Ints, Bools, Bools]:
+        """Each request's cache, whether the rivals use that one, and whether LRU has its item."""
         problem, cache = self._problem, events.cache
         if cache is None or problem.kind in ("free", "few"):
             cache = self._router.caches(np.minimum(events.item, len(problem.items)), self._rng)
         reached = events.asked & (cache >= 0) & (self._room.split[cache] > 0)
         found = np.zeros(len(reached), bool)
         found[reached] = self.lru.request(events.item[reached], cache[reached], self.size)[0]
-        return reached, found
+        return cache, reached, found

@@ -1,7 +1,8 @@
-"""What a simulation measured, beside what Lemma 1 predicts."""
+"""What a simulation measured, beside what the cost's formula predicts."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from freshopt.core.display import Block, Report, Table, figure, finite
@@ -17,7 +18,7 @@ _LABELS = {
 
 
 class Estimate(NamedTuple):
-    """A measured figure, its 95% interval (none for a log) and Lemma 1's value."""
+    """A measured figure, its 95% interval (none for a log) and its predicted value."""
 
     value: float
     interval: tuple[float, float] | None
@@ -28,7 +29,8 @@ class Estimate(NamedTuple):
         """Whether the interval holds the prediction, allowing for rounding."""
         if self.interval is None:
             return None
-        return self.interval[0] * (1 - 1e-12) <= self.predicted <= self.interval[1] * (1 + 1e-12)
+        nearest = min(max(self.predicted, self.interval[0]), self.interval[1])
+        return math.isclose(nearest, self.predicted, rel_tol=1e-12)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON."""
@@ -58,6 +60,8 @@ class Simulation(Report):
     duration: float
     seed: int
     notes: tuple[str, ...]
+    #: What the table calls the prediction.
+    formula: str = field(default="Lemma 1", kw_only=True)
 
     @property
     def cost(self) -> float:
@@ -71,7 +75,7 @@ class Simulation(Report):
 
     @property
     def predicted(self) -> float:
-        """The policy's cost by Lemma 1."""
+        """The policy's cost by formula."""
         return self.estimates["cost"].predicted
 
     @property
@@ -109,15 +113,16 @@ class Simulation(Report):
             )
             for name, estimate in self.estimates.items()
         ]
+        whose = "The formula's" if self.formula == "formula" else "Lemma 1's"
         verdict = (
-            "Lemma 1's cost is inside the interval."
+            f"{whose} cost is inside the interval."
             if self.covered
-            else "Lemma 1's cost is outside the interval. Chance does that to 1 seed in 20; "
+            else f"{whose} cost is outside the interval. Chance does that to 1 seed in 20; "
             "a wrong formula stays outside with other seeds and more requests."
         )
         return [
             f"{self.requests:,} requests over {self.duration:.6g} units of time, seed {self.seed}.",
-            Table(("", "simulated", "95% interval", "Lemma 1", "inside"), rows),
+            Table(("", "simulated", "95% interval", self.formula, "inside"), rows),
             verdict,
             *self.notes,
         ]
@@ -175,7 +180,7 @@ class Replay(Simulation):
         routed = "as the log has them" if self.routed_by_log else f"with seed {self.seed}"
         return [
             f"{served}, routed {routed}. Costs and rates are {unit}.",
-            Table(("", "replayed", "Lemma 1", "no caching"), rows),
+            Table(("", "replayed", self.formula, "no caching"), rows),
             self._verdict(),
             *self.notes,
         ]

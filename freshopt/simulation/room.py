@@ -16,7 +16,16 @@ from numpy.typing import NDArray
 from freshopt.core.cost import Serving
 from freshopt.core.evaluate import Violation, violation
 from freshopt.core.limits import Capacity, MeanAge, Storage
-from freshopt.core.parts import LIMIT_TOLERANCE, CopyRange, MissRange, Part, Reading, Row, Term
+from freshopt.core.parts import (
+    LIMIT_TOLERANCE,
+    CopyRange,
+    MissRange,
+    Part,
+    Reading,
+    Row,
+    SetCharge,
+    Term,
+)
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
@@ -35,6 +44,7 @@ class Room:
         size, places: the total size and the number of a set of items that is in every cache.
         cache_size, cache_places: the same for each cache, where their contents differ.
         item_size: the size of every item, if they all have the same.
+        multicast: whether a fetch refreshes every copy, as it does if there is only one cache.
     """
 
     source: Source
@@ -44,6 +54,7 @@ class Room:
     cache_size: Floats
     cache_places: Floats
     item_size: float | None
+    multicast: bool
 
     @cached_property
     def caches(self) -> Ints:
@@ -80,7 +91,8 @@ def fair_room(solution: Solution) -> Room:
             places, copies = np.floor(each / item_size), min(copies, np.floor(total / item_size))
         total = np.inf
     places = _whole_shares(places, copies, split)
-    return Room(source, split, common, common_places, _shares(each, total), places, item_size)
+    sizes, multicast = _shares(each, total), problem.refresh.multicast or bool(count == 1)
+    return Room(source, split, common, common_places, sizes, places, item_size, multicast)
 
 
 def _shares(most: Floats, total: float) -> Floats:
@@ -127,12 +139,18 @@ def item_charges(problem: Problem, caches: Ints) -> Floats:
     total = np.zeros(len(problem.items))
     for charge in problem.form.charges:
         total[charge.items] += charge.weight * _factor(charge.caches, caches)
+    for part in problem.form.of_type(SetCharge):
+        held, absent = part.table[:, (1 << caches).sum()], part.table[:, 0]
+        # An item that may not go uncached gains more than any other by being kept.
+        dearest = np.abs(part.table).max(initial=problem.b.max(), where=part.table < np.inf)
+        total[part.items] += held - np.minimum(absent, 1e6 * (dearest or 1.0))
     return total
 
 
 def charges(problem: Problem, holdings: Sequence[Holding]) -> float:
     """The mean charge per unit time."""
-    return float(sum(_total(charge, holdings) for charge in problem.form.charges))
+    by_sets = (_set_charges(part, holdings).sum() for part in problem.form.of_type(SetCharge))
+    return float(sum(_total(charge, holdings) for charge in problem.form.charges) + sum(by_sets))
 
 
 def broken(problem: Problem, holdings: Sequence[Holding], served: Service) -> Iterator[Violation]:
@@ -168,6 +186,9 @@ def _readings(part: Part, holdings: Sequence[Holding], served: Service) -> Itera
             part.name, part.limit, fewest, part.least, fewest < part.least, "item", part.items
         )
         yield Reading(part.name, part.limit, most, part.most, most > part.most, "item", part.items)
+    elif isinstance(part, SetCharge):
+        barred = _set_charges(part, holdings) == np.inf
+        yield Reading(part.name, part.limit, barred * 1.0, 0.0, barred, "item", part.items)
     elif isinstance(part, Row):
         used, unit = np.zeros(len(part.room)), ""
         if part.counts == "each cache":
@@ -179,6 +200,19 @@ def _readings(part: Part, holdings: Sequence[Holding], served: Service) -> Itera
         else:
             used += _total(part, holdings)
         yield Reading(part.name, part.limit, used, part.allowed, used > part.room, unit)
+
+
+@np.errstate(invalid="ignore")
+def _set_charges(part: SetCharge, holdings: Sequence[Holding]) -> Floats:
+    """Each item's mean charge for its set, if the caches hold it independently of each other."""
+    table = part.table
+    there: dict[int, Floats] = {}
+    for caches, presence in holdings:
+        there |= dict.fromkeys(caches.tolist(), presence(part.items)[:, None])
+    for cache in range(table.shape[1].bit_length() - 1):  # average over the lowest bit of the set
+        chance, out, held = there.get(cache, 0.0), table[:, ::2], table[:, 1::2]
+        table = np.where(chance < 1, (1 - chance) * out, 0) + np.where(chance > 0, chance * held, 0)
+    return table[:, 0]
 
 
 def _total(term: Term, holdings: Sequence[Holding]) -> float:

@@ -21,6 +21,7 @@ from freshopt.core.items import Items
 from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
+from freshopt.core.validate import Floats
 from freshopt.io.solution_file import read_solution
 from freshopt.io.text import LogSource
 from freshopt.simulation.poisson import RUNS, Measured, measure
@@ -48,6 +49,8 @@ def simulate(
 ) -> Simulation:
     """Measure a solution's cost, hit ratio and age, on random events or on a log.
 
+    Copies are refreshed as its problem says: by misses or by timers, with or without multicast.
+
     Args:
         solution: from :func:`solve`, or the path of a saved one.
         requests: how many random requests; 4,000,000 by default.
@@ -67,14 +70,23 @@ def simulate(
             f"The solution is {solution.status} and has no policy to simulate. "
             "Relax its limits or allow more time, and solve again."
         )
-    problem, policy = solution.problem, solution.policy
+    problem, policy = solution.problem, as_run(solution)
     seed = validate.seed("--seed", seed)
     if trace is None:
         count = checked_requests(requests, DEFAULT_REQUESTS, {"period": period, **options})
         report = _simulation(problem, policy, measure(problem, policy, count, seed, progress), seed)
     else:
         report = _replay(problem, policy, opened(trace, requests, period, options, progress), seed)
-    return replace(report, notes=(*report.notes, *_caveats(solution, report)))
+    formula = "formula" if problem.refresh.timers else "Lemma 1"
+    return replace(report, formula=formula, notes=(*report.notes, *_caveats(solution, report)))
+
+
+def as_run(solution: Solution) -> Policy:
+    """A solution's policy, with TTLs just if its problem has timers: its own, or else the best."""
+    problem, policy = solution.problem, solution.policy
+    assert policy is not None
+    own = problem.refresh.timers and policy.copy_ttl is not None
+    return policy if own else problem.form.timed(policy)
 
 
 def checked_requests(requests: float | None, default: int, log_options: dict[str, Any]) -> int:
@@ -145,7 +157,11 @@ def _replay(problem: Problem, policy: Policy, trace: "Trace", seed: int) -> Repl
     notes = (
         *trace.notes(problem.items),
         *unlike_traffic(problem.items, log.total("reads"), strangers, duration),
-        *_fresh_start(problem, policy, duration),
+        *(
+            _fresh_start(problem, policy, duration)
+            if policy.copy_ttl is None
+            else new_timers(policy.copy_ttl, trace)
+        ),
     )
     return Replay(
         _estimates(figures, predict(problem, policy)),
@@ -194,7 +210,8 @@ def _caveats(solution: Solution, report: Simulation) -> Iterator[str]:
             "The prediction here is recomputed from the policy."
         )
     if math.isinf(report.estimates["mean_age"].predicted):
-        yield "An item that changes is in every cache, so it is never refreshed. " + (
+        why = "has an endless TTL" if solution.problem.refresh.timers else "is in every cache"
+        yield f"An item that changes {why}, so it is never refreshed. " + (
             "In the steady state it is always stale, and each hit pays the most that age can cost."
             if ageing_of(solution.problem.ageing).bounded and report.interval is not None
             else "It starts fresh here, and its age grows with the length of the run."
@@ -236,6 +253,18 @@ def unlike_traffic(
             f"{strangers:,} of the reads ({strangers / reads:.1%}) are of keys that the "
             f"solution does not have, and {fate}."
             + ("" if items.names else " Its items have no names: their keys are 1, 2, 3...")
+        )
+
+
+def new_timers(ttl: Floats, trace: "Trace") -> Iterator[str]:
+    """Notes, if a log is no fair test of timers: it has no times, or many of them outlast it."""
+    if not trace.timed:
+        yield "For the timers, the log's reads come evenly, at the problem's total request rate."
+    ttl = ttl[(ttl > 0) & (ttl < np.inf)]
+    if len(ttl) and (outlasting := np.mean(ttl > trace.duration)) > 0.1:
+        yield (
+            f"Timers start new, and {outlasting:.0%} of them are longer than the log. So there are "
+            "fewer fetches here than there would be in the long run."
         )
 
 

@@ -2,13 +2,15 @@
 
 The origin counts each item's versions. A request goes to one cache. If that cache has a copy that
 it may serve, the request is a hit, and pays for the versions by which the copy is behind. If not,
-it pays for a fetch, which brings every copy up to date (multicast, as in the paper's Section II).
+it pays for a fetch. With multicast, as in the paper's Section II, that brings every copy up to
+date. Without, it refreshes only the copy in that cache.
 
 Policies differ only in two answers:
 
 - Does the cache have a copy? :class:`Placement` answers for a fixed plan, and :class:`LruCaches`
   for caches that evict.
 - May that copy be served? :class:`Copies` answers, by a timer, by invalidation or always.
+  :class:`SeparateCopies` puts the same question for each cache, where there is no multicast.
 
 A :class:`Meter` then adds up what the events cost. Nothing here knows a formula for a mean.
 """
@@ -46,12 +48,10 @@ class Events(NamedTuple):
     asked: Bools
     cache: Ints | None = None
 
-    def take(self, order: Ints) -> "Events":
-        """The events in another order."""
-        cache = None if self.cache is None else self.cache[order]
-        return Events(
-            self.item[order], self.time[order], self.updates[order], self.asked[order], cache
-        )
+    def take(self, at: Ints | Bools) -> "Events":
+        """Some of the events, or all in another order."""
+        cache = None if self.cache is None else self.cache[at]
+        return Events(self.item[at], self.time[at], self.updates[at], self.asked[at], cache)
 
 
 class Served(NamedTuple):
@@ -120,7 +120,7 @@ class Placement:
     """
 
     def __init__(self, policy: Policy, item_shares: Floats | None = None) -> None:
-        self._router, self._runs = Router(policy.split, item_shares), policy.runs
+        self.router, self._runs = Router(policy.split, item_shares), policy.runs
         runs = np.bincount(policy.runs.item, minlength=policy.item_count)
         self._first_run = np.append(0, np.cumsum(runs))
         self._halvings = int(max(runs.max() - 1, 0)).bit_length()
@@ -128,11 +128,11 @@ class Placement:
     def finds(self, events: Events, rng: np.random.Generator) -> Bools:
         """Whether each request finds a copy. It is routed at random, unless its cache is known."""
         item, cache = events.item, events.cache
-        if cache is None and not self._router.by_item:
+        if cache is None and not self.router.by_item:
             # A run is one stretch of the router's line, so the very cache need not be found.
             return self._within(item, rng.random(len(item)), *self._stretches)
         if cache is None:
-            cache = self._router.caches(item, rng)
+            cache = self.router.caches(item, rng)
         return self._within(item, cache, *self._indexes)
 
     @cached_property
@@ -142,7 +142,7 @@ class Placement:
 
     @cached_property
     def _stretches(self) -> tuple[Floats, Floats]:
-        edges = np.append(0, self._router.ends)
+        edges = np.append(0, self.router.ends)
         return edges[np.append(self._runs.start, 0)], edges[np.append(self._runs.stop, 0)]
 
     def _within(self, item: Ints, point: NDArray, begins: NDArray, ends: NDArray) -> Bools:
@@ -219,6 +219,12 @@ class Copies:
         timed, pushed = np.isfinite(self.ttl).any(), np.isfinite(self.push_every).any()
         self._only_misses_refresh = not (timed or pushed or scheme.invalidated)
 
+    def restart(self) -> None:
+        """Make every copy fresh. When each was fetched is NaN, until the caller says."""
+        self.behind[:] = 0
+        if not self._only_misses_refresh:
+            self.fetched_at[:] = np.nan
+
     def extend(self, count: int) -> None:
         """Add items, up to a count, that the scheme was not planned for. Only LRU holds those."""
         if (more := count - len(self.kept)) > 0:
@@ -265,6 +271,74 @@ class Copies:
         last = np.roll(first, -1)
         self.behind[item[last]] = behind[last]
         return Served(item, events.asked, miss, np.where(events.asked & found, behind, -1.0))
+
+
+class SeparateCopies:
+    """Copies without multicast. Each has its own timer and age, though all follow one origin.
+
+    Each copy gets a number, and is an item of its own to a :class:`Copies`. A policy lists its
+    copies beforehand. Those of a rival are numbered as requests first reach them.
+
+    Args:
+        width: the number of caches.
+        cells: the item and the cache of each copy that is known, sorted; ``scheme.ttl`` is then
+            in that order.
+    """
+
+    def __init__(
+        self, scheme: Scheme, item_count: int, width: int, cells: tuple[Ints, Ints] | None = None
+    ) -> None:
+        self._kept, self._width = scheme.kept, width
+        known = np.zeros(0, np.int64) if cells is None else self._key(*cells)
+        # A last key, above every other, ends each search.
+        self._keys = np.append(known, np.iinfo(np.int64).max)
+        self._numbers = np.arange(len(self._keys))
+        ttl = np.append(scheme.ttl, 0.0) if isinstance(scheme.ttl, np.ndarray) else scheme.ttl
+        self.each = Copies(Scheme(scheme.name, ttl=ttl), self._numbers)
+        self._version, self._seen = np.zeros(item_count), np.zeros(len(self._keys))
+
+    def restart(self) -> None:
+        """As for :class:`Copies`."""
+        self.each.restart()
+        self._version[:] = self._seen[:] = 0
+
+    def extend(self, count: int) -> None:
+        """Add items, up to a count, that the scheme was not planned for. Only LRU holds those."""
+        more = (0, count - len(self._version))
+        self._version = np.pad(self._version, more)
+        self._kept = None if self._kept is None else np.pad(self._kept, more)
+
+    def numbers(self, item: Ints, cache: Ints) -> Ints:
+        """The number of each item's copy in its cache."""
+        key = self._key(item, cache)
+        at = np.searchsorted(self._keys, key)
+        if len(new := np.unique(key[self._keys[at] != key])):
+            place, count = np.searchsorted(self._keys, new), len(self._keys)
+            self._keys = np.insert(self._keys, place, new)
+            self._numbers = np.insert(self._numbers, place, count + np.arange(len(new)))
+            self._seen = np.pad(self._seen, (0, len(new)))
+            self.each.extend(len(self._keys))
+            at = np.searchsorted(self._keys, key)
+        return self._numbers[at]
+
+    def serve(self, events: Events, found: Bools, sorted_by_item: bool = False) -> Served:
+        """As for :class:`Copies`, but each request's cache must be known."""
+        from freshopt.simulation import kernels
+
+        item, time, updates, asked, cache = events
+        assert cache is not None
+        # The requests that use a copy or leave one. Under LRU, a miss does.
+        stored = asked & (cache >= 0 if self._kept is None else found & self._kept[item])
+        copy = np.full(len(item), -1)
+        copy[stored] = self.numbers(item[stored], cache[stored])
+        since = kernels.updates_by_copy(item, updates * 1.0, copy, self._version, self._seen)
+        own = self.each.serve(Events(copy, time, since, asked).take(stored), found[stored])
+        fetches, age = asked * 1.0, np.full(len(item), -1.0)
+        fetches[stored], age[stored] = own.fetches, own.age
+        return Served(item, asked, fetches, age)
+
+    def _key(self, item: Ints, cache: Ints) -> Ints:
+        return item.astype(np.int64) * self._width + cache
 
 
 # What does it cost?
@@ -319,16 +393,34 @@ class Meter:
 
 
 class System:
-    """The three parts together, for the policy of a solution."""
+    """The three parts together, for the policy of a solution, with any timers that it has."""
 
     def __init__(self, problem: Problem, policy: Policy, rng: np.random.Generator) -> None:
         self._rng, self._meter = rng, Meter(problem)
-        self._placement = Placement(policy, problem.items.shares)
-        self.copies = Copies(Scheme("freshopt", policy.copies > 0), np.arange(policy.item_count))
+        self.placement = Placement(policy, problem.items.shares)
+        self.kept, count = policy.copies > 0, policy.item_count
+        self.copies: Copies | SeparateCopies
+        if problem.refresh.multicast:
+            ttl = np.full(count, np.inf)
+            if policy.copy_ttl is not None:
+                ttl[policy.cells.item] = policy.copy_ttl
+            self.copies = Copies(Scheme("freshopt", self.kept, ttl), np.arange(count))
+        else:
+            assert policy.copy_ttl is not None
+            scheme = Scheme("freshopt", self.kept, policy.copy_ttl)
+            self.copies = SeparateCopies(scheme, count, len(policy.split), policy.cells)
+
+    def routed(self, events: Events) -> Events:
+        """The events with a cache for each, drawn by share unless they have one."""
+        if events.cache is not None:
+            return events
+        return events._replace(cache=self.placement.router.caches(events.item, self._rng))
 
     def serve(self, events: Events) -> Tally:
         """Run events that are sorted by item."""
-        found = self._placement.finds(events, self._rng)
+        if isinstance(self.copies, SeparateCopies):
+            events = self.routed(events)
+        found = self.placement.finds(events, self._rng)
         return self._meter.tally(self.copies.serve(events, found, sorted_by_item=True))
 
 

@@ -4,6 +4,9 @@ Keys and the names of caches become a problem's indexes. Logs are nearly in orde
 sorted within a moving window, and memory does not grow with the log. If a row turns out to be
 further out of place than that, the log is read again and sorted whole.
 
+Times count from the log's first event, in the unit of the problem's rates. If the log has none,
+its reads come evenly, at the problem's total request rate.
+
 A *stranger* is a key that is not one of the problem's items.
 """
 
@@ -63,16 +66,21 @@ class Trace:
     ) -> Result:
         """Give the rows to ``serve`` in order, and return its result.
 
-        It is called a second time if the log has to be read again. Strangers' rows are left out
-        unless ``every_key`` is set.
+        It is called a second time if the log has to be read again. Strangers all have the index
+        after the last item's, unless ``every_key`` gives each its own.
         """
+
+        def in_order(window: float) -> Iterator[pl.DataFrame]:
+            rows = _in_time_order(self._rows(items, cache_count, every_key), window)
+            return self._from_start(rows, float(items.request_rate.sum()) or 1.0)
+
         # A log of updates is read after all the requests, and files may overlap in time. So these
         # are sorted whole from the start, the latter only if there can be no second reading.
         whole = self._options.updates is not None
         whole |= len(self._source) > 1 and not self.log.rereadable
         window = math.inf if whole else SORT_WINDOW
         try:
-            return serve(_in_time_order(self._rows(items, cache_count, every_key), window))
+            return serve(in_order(window))
         except _OutOfOrderError:
             if not self.log.rereadable:
                 raise InputError(
@@ -80,7 +88,7 @@ class Trace:
                     "or save it."
                 ) from None
         self._start()
-        return serve(_in_time_order(self._rows(items, cache_count, every_key), math.inf))
+        return serve(in_order(math.inf))
 
     @property
     def duration(self) -> float:
@@ -126,6 +134,7 @@ class Trace:
             if self.routed:
                 events = self._with_caches(events, cache)
             wanted = ["time", "item", "write", "count", *(["cache"] if self.routed else [])]
+            events = events.with_columns(pl.col("item").fill_null(len(items)))
             yield events.select(wanted).drop_nulls()
         if self._elsewhere and sum(self._elsewhere.values()) == self.log.total("reads"):
             known = ", ".join(items.cache_name(k) for k in range(min(cache_count, 8)))
@@ -135,6 +144,18 @@ class Trace:
                 f"problem's are {known}{more}. Name them alike, as "
                 "'fit --cache' does, or drop --cache to route the reads by share."
             )
+
+    def _from_start(self, batches: Iterable[pl.DataFrame], rate: float) -> Iterator[pl.DataFrame]:
+        """Sorted rows, with the time since the log began."""
+        start, reads = None, 0
+        for rows in batches:
+            if self.timed:
+                start = rows["time"][0] if start is None else start
+                yield rows.with_columns(pl.col("time") - start)
+            else:
+                so_far = reads + np.cumsum(np.where(rows["write"], 0, rows["count"]))
+                reads = int(so_far[-1])
+                yield rows.with_columns(time=so_far / rate)
 
     def _with_strangers(self, events: pl.DataFrame, first: int) -> pl.DataFrame:
         """Give each stranger an index, from ``first`` on, and note a new one's size."""

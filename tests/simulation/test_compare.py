@@ -12,6 +12,7 @@ import freshopt as fo
 from freshopt.simulation import planning
 
 POLICIES = ["freshopt", "no-cache", "ttl", "one-ttl", "push", "invalidate", "lru"]
+TIMED = ["timers", "independent"]
 ITEMS = fo.Items.zipf(40, 1.0, 5.0, 0.05)
 SMALL = ("--set", "items.count=40", "--requests", 2000)
 
@@ -43,8 +44,9 @@ def log(*rows):
 def test_one_cache_on_the_papers_workload(cli, capacity, costs):
     one = "--set", "caches.count=1", "--set", f"caches.capacity={capacity}"
     rows = {row["policy"]: row for row in cli("compare", *one, "--requests", 1e3, "--json").json}
-    assert list(rows) == POLICIES
-    assert [row["basis"] for row in rows.values()] == ["formula"] * 6 + ["simulation"]
+    assert list(rows) == POLICIES + TIMED
+    assert [name for name, row in rows.items() if row["basis"] != "formula"] == ["lru"]
+    assert [rows[name]["cost"] for name in TIMED] == pytest.approx([rows["ttl"]["cost"]] * 2)
     assert {name: round(rows[name]["cost"], 6) for name in costs} == costs
     assert rows["ttl"]["occupancy"] == rows["lru"]["occupancy"] == capacity
 
@@ -236,19 +238,25 @@ def test_each_point_of_the_picture_lies_on_its_line():
     report = compare(caches=fo.Caches("equal", 2, 20))
     lines = fo.plot_comparison(report, Figure().subplots()).get_lines()
     points = {line.get_label().split()[0]: line for line in lines if line.get_label()[0] != "_"}
-    assert set(points) == set(POLICIES)
+    assert set(points) == {*POLICIES, *TIMED}
     curves = {line.get_color(): line.get_data() for line in lines if line.get_label()[0] == "_"}
     for name in ("ttl", "one-ttl", "push", "invalidate"):
         assert points[name].get_xydata().tolist() == [[40, report[name].cost]]
         on_line = np.interp(40, *curves[points[name].get_color()])
         assert on_line == pytest.approx(report[name].cost, rel=5e-3)
+    stored, cost = curves[points["freshopt"].get_color()]
+    assert np.interp(report["freshopt"].storage, stored, cost) <= report["freshopt"].cost
+    for copies, drawn in zip(stored[1:3], cost[1:3], strict=True):
+        smaller = fo.Problem(ITEMS, caches=fo.Caches("equal", 2, copies / 2))
+        assert drawn == pytest.approx(fo.solve(smaller).cost, rel=1e-3)
+    assert stored[1] < stored[2] < report["freshopt"].storage
 
 
 def test_a_seed_fixes_the_result():
     solution = fo.solve(fo.Problem(ITEMS))
     first, same, other = (fo.compare(solution, requests=2000, seed=k).to_list() for k in (1, 1, 2))
     assert first == same
-    assert (first[:-1], first[-1] != other[-1]) == (other[:-1], True)
+    assert [a["policy"] for a, b in zip(first, other, strict=True) if a != b] == ["lru"]
     assert "not judged" in repr(fo.compare(replace(solution, custom=True), requests=2))
 
 

@@ -41,12 +41,12 @@ def test_the_papers_workload_needs_no_warm_up_but_a_cold_start_would(monkeypatch
     report = fo.simulate(solution, requests=200_000)
     assert errors_off(report, 2.99215232) < 3
     assert not report.notes
-    monkeypatch.setattr(poisson.Traffic, "_last_miss", lambda self, item: np.zeros(len(item)))
+    monkeypatch.setattr(poisson, "time_since_fetch", lambda rate, *_: np.zeros(len(rate)))
     assert errors_off(fo.simulate(solution, requests=200_000), 2.99215232) > 10
 
 
 def test_a_long_run_from_a_cold_start_agrees_so_the_start_does_not_make_the_answer(monkeypatch):
-    monkeypatch.setattr(poisson.Traffic, "_last_miss", lambda self, item: np.zeros(len(item)))
+    monkeypatch.setattr(poisson, "time_since_fetch", lambda rate, *_: np.zeros(len(rate)))
     monkeypatch.setattr(poisson, "CHUNK", 1000)  # so that clocks and ages cross chunks
     solution = with_policy(fo.Problem(fo.Items([2, 1], [3, 1]), 1, 1), [0.5, 0.5], [[0], [1]])
     assert errors_off(fo.simulate(solution, requests=1_000_000), 1.5 + 4) < 3
