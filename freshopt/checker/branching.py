@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshopt.checker.arithmetic import down, up
+from freshopt.checker.arithmetic import Interval, down, up
 from freshopt.checker.clock import pieces, tick
 from freshopt.checker.costs import Sets
 from freshopt.checker.prices import PricedProblem, useful_caches
@@ -76,7 +76,7 @@ def narrow(
     for batch in work.batches(items, count):
         own = batch.items
         tick(f"bounding item {own[0] + 1:,} of {len(lower):,}")
-        work.credit[own] = batch.best_credit()
+        work.choose_credit(batch)
         if held is not None:
             upper[own] = np.minimum(upper[own], batch.paid_in(held[own]))
         work.search(batch, 0)
@@ -103,6 +103,7 @@ class _Work:
 
     Attributes:
         width: that of each item's next search; infinite once there is to be none.
+        best_miss: encloses the m at which each item's cost, less its credit, is least.
         nodes: how much of the budget is spent.
     """
 
@@ -111,6 +112,7 @@ class _Work:
     ) -> None:
         self.priced, self.lower, self.upper, self.nodes = priced, lower, upper, 0
         self.credit, self.width = np.zeros(len(lower)), np.full(len(lower), np.inf)
+        self.best_miss = Interval(np.zeros(len(lower)), np.ones(len(lower)))
         self._lists: list[list[CopyRange]] = []
         self._list_of = np.zeros(len(lower), np.int64)
         for items, copy_ranges in groups:
@@ -127,10 +129,17 @@ class _Work:
             for some in pieces(len(alike), width):
                 yield _Batch(self.priced, alike[some], self._lists[number])
 
+    def choose_credit(self, batch: "_Batch") -> None:
+        """Find the credits of a batch, which serve all its searches."""
+        self.credit[batch.items] = credit = batch.best_credit()
+        best = batch.costs.less(credit).best_miss()
+        self.best_miss.lo[batch.items], self.best_miss.hi[batch.items] = best.lo, best.hi
+
     def search(self, batch: "_Batch", width: int) -> None:
         """Search a batch, and record what that shows."""
         items = batch.items
-        found = _beam_search(batch, self.credit[items], self.upper[items], width)
+        levels = _Levels(batch, self.credit[items], self.best_miss[items])
+        found = _beam_search(levels, self.upper[items], width)
         self.lower[items] = np.maximum(self.lower[items], found.lower)
         self.upper[items] = found.upper
         done = found.exhaustive | (self.lower[items] >= found.upper * (1 - _CLOSE))
@@ -282,7 +291,8 @@ class _Nodes(NamedTuple):
 class _Levels:
     """A batch under a credit. Arrays have a row for each depth and a column for each item."""
 
-    def __init__(self, batch: _Batch, credit: Floats) -> None:
+    @np.errstate(all="ignore")
+    def __init__(self, batch: _Batch, credit: Floats, best_miss: Interval) -> None:
         self.batch, count = batch, batch.cache_count
         terms = batch.terms(credit, sum_of_shares(batch.shares, count).lo)
         cache = np.argsort(-batch.shares, axis=1, kind="stable").T
@@ -298,7 +308,8 @@ class _Levels:
         # f − t·m is ``costs`` less ``beyond``·m, since a credit can take ``fetch`` only down to 0.
         self.costs = batch.costs.less(credit)
         self.beyond = np.maximum(credit - batch.costs.fetch, 0)
-        self.best_miss, self.surplus = self.costs.best_miss(), terms.surplus
+        self.best_miss, self.surplus = best_miss, terms.surplus
+        self.at_best = self.costs.least(best_miss, 0.0, 1.0)
 
     def roots(self) -> _Nodes:
         """For each item, the node at which no cache is decided."""
@@ -328,7 +339,9 @@ class _Levels:
         low = sum_of_shares(nodes.miss + self.open_least_miss[depth][row], batch.cache_count).lo
         high = sum_of_shares(nodes.miss + self.open_most_miss[depth][row], batch.cache_count).hi
         low, high = np.maximum(low, batch.least_miss[row]), np.minimum(high, batch.most_miss[row])
-        cost = self.costs[row].least(self.best_miss[row], low, high)
+        cost, best = self.at_best[row], self.best_miss[row]
+        cut = np.flatnonzero((low > best.lo) | (high < best.hi))  # short of the item's best m
+        cost[cut] = self.costs[row[cut]].least(best[cut], low[cut], high[cut])
         added = cost + nodes.terms + self.open_terms[depth][row]
         for count, copies, more in zip(batch.counts, nodes.copies, self.open_copies, strict=True):
             added[(copies > count.most) | (copies + more[depth][row] < count.least)] = np.inf
@@ -352,9 +365,9 @@ class _Found(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _beam_search(batch: _Batch, credit: Floats, upper: Floats, width: int) -> _Found:
+def _beam_search(levels: _Levels, upper: Floats, width: int) -> _Found:
     """Keep up to ``width`` nodes of each item at each depth. With 0, bound only the roots."""
-    levels = _Levels(batch, credit)
+    batch = levels.batch
     nodes, visited = levels.roots(), len(upper) * batch.cache_count
     bounds = levels.bounds(0, nodes)
     if not width:
