@@ -13,9 +13,17 @@ import freshopt as fo
 from freshopt.methods.registry import applicable
 from stress.models import CvxpyModel, PyomoModel
 from stress.paths import MAY_STAY_OPEN, forced
-from stress.problems import draw, one_of, shares
+from stress.problems import (
+    draw,
+    one_of,
+    shares,
+    with_fewer_fetches,
+    with_quotas,
+    with_set_charges,
+    with_timers,
+)
 from stress.trial import Trial, warm_up
-from stress.truth import at_splits, by_listing, by_scip
+from stress.truth import at_splits, by_listing, by_scip, policy_cost
 
 FIXED = ("given", "given", "equal", "by-cache")
 LISTING = (
@@ -107,6 +115,15 @@ def _small(rng, split, items=5, caches=4, **options):
     return draw(rng, split, count, width, **options)
 
 
+def _medium(rng):
+    return draw(rng, one_of(rng, *FIXED), rng.integers(10, 50), rng.integers(2, 5), decades=[1])[0]
+
+
+def _any_cost(rng, problem):
+    """The problem as it is, or with timers, or with a cost by set."""
+    return one_of(rng, lambda rng, same: same, with_timers, with_set_charges)(rng, problem)
+
+
 def _some_splits(rng, split):
     return [split, *(shares(rng, len(split)) for _ in range(3))]
 
@@ -120,7 +137,7 @@ def _by_prices(problem):
     return {"method": "prices"} if "prices" in _methods(problem) else {}
 
 
-@kind(30)
+@kind(16)
 def small(rng, trial):
     """Fixed shares, by ``auto`` with every threshold as it is."""
     problem, _ = _small(rng, one_of(rng, *FIXED))
@@ -142,7 +159,7 @@ def multipliers(rng, trial):
     trial.solve(problem, by_listing(problem), **_by_prices(problem))
 
 
-@kind(22, always=("compiled search",), sometimes=("few nodes", "small blocks", "checker sorts"))
+@kind(18, always=("compiled search",), sometimes=("few nodes", "small blocks", "checker sorts"))
 def searched(rng, trial):
     """The compiled search with no shared limit, so that its every answer counts."""
     warm_up()
@@ -174,8 +191,7 @@ def unlimited(rng, trial):
 def medium(rng, trial):
     """Dozens of items under shared limits, against SCIP."""
     warm_up()
-    count, width = rng.integers(10, 50), rng.integers(2, 5)
-    problem, _ = draw(rng, one_of(rng, *FIXED), count, width, decades=[1])
+    problem = _medium(rng)
     trial.solve(problem, by_scip(problem), closes=False, gap=one_of(rng, 1e-3, 1e-4), time_limit=1)
 
 
@@ -192,7 +208,68 @@ def replanned(rng, trial):
         trial.solve(problem, by_listing(problem))
 
 
-@kind(12)
+@kind(8, sometimes=("compiled search", *LISTING))
+def timers(rng, trial):
+    """Timers, with multicast and without."""
+    warm_up()
+    problem = with_timers(rng, _small(rng, one_of(rng, *FIXED))[0])
+    trial.solve(problem, by_listing(problem))
+
+
+@kind(3, sometimes=("compiled search", "small blocks", "coarse master"))
+def timers_origin(rng, trial):
+    """Timers under a limit on origin rate, which they have to be tuned to."""
+    warm_up()
+    problem, _ = _small(rng, one_of(rng, *FIXED), items=3, caches=3, decades=[0.5, 0.5, 3, 12])
+    problem = with_fewer_fetches(rng, with_timers(rng, problem), problem.caches.shares)
+    method = one_of(rng, *["auto"] * 5, "mip")
+    trial.solve(problem, by_listing(problem), method=method, closes=method == "auto")
+
+
+@kind(2)
+def timers_free(rng, trial):
+    """Timers with any number of caches, where no split may beat one cache."""
+    problem, split = draw(rng, "free", rng.integers(1, 4), 2)
+    problem = with_timers(rng, problem)
+    if rng.random() < 0.4:
+        problem = with_fewer_fetches(rng, problem, [1.0])
+    at = (replace(problem, caches=fo.Caches(own)) for own in ([1.0], split))
+    trial.solve(problem, min(map(by_listing, at)))
+
+
+@kind(0.3, sometimes=("compiled search", "sampled prices", "cores of options"))
+def timers_medium(rng, trial):
+    """Timers for dozens of items under shared limits, against SCIP."""
+    warm_up()
+    problem = with_timers(rng, _medium(rng))
+    trial.solve(problem, by_scip(problem), closes=False, gap=1e-4, time_limit=1)
+
+
+@kind(6, sometimes=("compiled search", *LISTING))
+def set_charges(rng, trial):
+    """Any cost by set, alone or on top of the paper's cost or of timers."""
+    problem, _ = _small(rng, one_of(rng, *FIXED))
+    problem = with_set_charges(rng, with_timers(rng, problem) if rng.random() < 0.2 else problem)
+    trial.solve(problem, by_listing(problem))
+
+
+@kind(4, sometimes=("compiled search", *LISTING))
+def quotas(rng, trial):
+    """A quota of storage for every few items."""
+    warm_up()
+    problem = with_quotas(rng, _small(rng, one_of(rng, *FIXED), items=8)[0])
+    trial.solve(problem, by_listing(problem), **_by_prices(problem))
+
+
+@kind(0.3, sometimes=("compiled search", "coarse master", "cores of options"))
+def quotas_medium(rng, trial):
+    """Up to two dozen quotas, against SCIP."""
+    warm_up()
+    problem = with_quotas(rng, _medium(rng))
+    trial.solve(problem, by_scip(problem), closes=False, gap=1e-4, time_limit=1)
+
+
+@kind(8)
 def free(rng, trial):
     """Any number of caches."""
     problem, split = _small(rng, "free")
@@ -210,7 +287,7 @@ def convex(rng, trial):
 @kind(3.5, sometimes=MIP)
 def mip(rng, trial):
     """Fixed shares, by the Pyomo models."""
-    problem, _ = _small(rng, one_of(rng, *FIXED))
+    problem = _any_cost(rng, _small(rng, one_of(rng, *FIXED))[0])
     solver = "scip" if rng.random() < 0.1 else None
     trial.solve(problem, by_listing(problem), method="mip", solver=solver, closes=False)
 
@@ -246,6 +323,26 @@ def few_medium(rng, trial):
     trial.solve(problem, known, method="split-search", closes=False, gap=1e-2, time_limit=1)
 
 
+@kind(0.3, sometimes=SPLITS)
+def few_growing(rng, trial):
+    """One limit, and ever more caches. A policy for fewer is one for more, so it caps the bound."""
+    base, _ = draw(rng, "free", rng.integers(2, 40), 1, limits="none", decades=[0.5, 1])
+    size, rates = base.items.size.sum(), base.items.request_rate.sum()
+    capacities, limits = one_of(
+        rng,
+        (None, fo.Limits(storage=size * rng.uniform(0.2, 2))),
+        (None, fo.Limits(origin_rate=rates * rng.uniform(0.1, 0.8))),
+        (np.full(9, size * rng.uniform(0.1, 0.6)), fo.Limits()),
+        (size * rng.random(9) ** 2, fo.Limits()),
+    )
+    known = np.inf
+    for count in int(rng.integers(2, 4)), int(rng.integers(4, 10)):
+        caches = fo.Caches(count=count, capacity=None if capacities is None else capacities[:count])
+        problem = replace(base, caches=caches, limits=limits)
+        policy = trial.solve(problem, known, closes=False, gap=3e-3, time_limit=1).policy
+        known = np.inf if policy is None else policy_cost(problem, policy)
+
+
 def _add_and_solve(rng, trial, mine, **options):
     """Add to a model and solve it. Half are then added to and solved again, from that answer."""
     for _ in range(rng.integers(1, 3)):
@@ -263,7 +360,7 @@ def _add_and_solve(rng, trial, mine, **options):
 @kind(2, sometimes=("outer approximation", "many additions", "cores of variables", "second run"))
 def pyomo(rng, trial):
     """A user's Pyomo model."""
-    problem, _ = _small(rng, one_of(rng, *FIXED), items=3, caches=3)
+    problem = _any_cost(rng, _small(rng, one_of(rng, *FIXED), items=3, caches=3)[0])
     mine = PyomoModel(rng, problem, [problem.caches.shares])
     _add_and_solve(rng, trial, mine, method=one_of(rng, "auto", "mip"))
 
@@ -288,7 +385,7 @@ def nonlinear(rng, trial):
 @kind(0.8, always=("items left out",), sometimes=("outer approximation",))
 def keep(rng, trial):
     """A user's Pyomo model that holds only the items that matter."""
-    problem, _ = draw(rng, one_of(rng, *FIXED), 5, rng.integers(1, 3))
+    problem = _any_cost(rng, draw(rng, one_of(rng, *FIXED), 5, rng.integers(1, 3))[0])
     mine = PyomoModel(rng, problem, [problem.caches.shares], keep=[int(rng.integers(5))])
     _add_and_solve(rng, trial, mine, method=one_of(rng, "auto", "mip"))
 

@@ -1,11 +1,10 @@
 """Users' additions to the Pyomo and CVXPY models, each beside its cost in plain arithmetic."""
 
-import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
-from support import every_set, item_cost, options, ratios
+from support import every_placement, item_cost, ratios
 
 import freshopt as fo
 from stress.problems import one_of
@@ -139,14 +138,9 @@ class PyomoModel:
         return min(map(self._optimum_at, splits), default=math.inf)
 
     def _optimum_at(self, split):
-        problem, sets = self.problem, every_set(self.shape[1])
-        tolerance = STRICT if problem.kind in ("given", "equal") else 0.0
-        x = sets[np.array(list(itertools.product(range(len(sets)), repeat=self.shape[0])))]
-        each = [options(problem, n, split, tolerance, x[:, n]) for n in range(self.shape[0])]
-        total = sum(cost for cost, _, _ in each) + self._added_cost(split, x)
-        for limit, (_, most) in enumerate(each[0][2]):
-            total += _unless(sum(uses[limit][0] for _, _, uses in each) > most * (1 + tolerance))
-        return total.min()
+        tolerance = STRICT if self.problem.kind in ("given", "equal") else 0.0
+        x, cost = every_placement(self.problem, split, tolerance)
+        return (cost + self._added_cost(split, x)).min()
 
     def cost(self, policy):
         """The least that a policy costs, whatever the user's own variables are."""

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from support import AGEINGS
+from support import AGEINGS, placements
 
 import freshopt as fo
 
@@ -152,3 +152,53 @@ def draw(rng, split, count, width, *, limits="any", decades=(0.5, 3, 12)):
         previous=placed.previous(shared) if rng.random() < 0.08 * counted else None,
     )
     return limited, fixed
+
+
+def with_timers(rng, problem):
+    """The problem with timers, less what they do not take, and with no limit on origin rate."""
+    rates = problem.items.request_rate
+    longest = 10 ** rng.uniform(-1, 2) / (one_of(rng, *rates) or 1) if rng.random() < 0.3 else None
+    on_hits = "min_hit_ratio", "max_hit_ratio", "origin_rate"
+    return replace(
+        problem,
+        ageing="linear",
+        limits=fo.Limits(storage=problem.limits.storage),
+        rules=[rule for rule in problem.rules if all(getattr(rule, k) is None for k in on_hits)],
+        refresh=fo.Refresh(timers=True, multicast=rng.random() < 0.5, max_ttl=longest),
+    )
+
+
+def with_fewer_fetches(rng, problem, split):
+    """A small problem with timers, whose origin rate must be less than its best policy's."""
+    cost, fetches = placements(problem, split)
+    best = fetches[cost.argmin()] if len(cost) else 1.0
+    allowed = best * (1 - one_of(rng, 1e-9, 1e-4, 0.03, 0.1, 0.3, 0.9) * rng.random())
+    return replace(problem, limits=replace(problem.limits, origin_rate=allowed))
+
+
+def with_set_charges(rng, problem):
+    """The problem with costs by set, which may be negative or infinite, or the whole cost."""
+    count, shape = len(problem.items), (len(problem.items), 2**problem.caches.count)
+    table = one_of(rng, rng.random(shape), rng.normal(size=shape), rng.integers(0, 3, shape))
+    table = table * one_of(rng, problem.b[:, None], problem.b.mean(), 1.0)
+    table[rng.random(shape) < one_of(rng, 0, 0, 0.1, 0.3)] = np.inf
+    some = np.append(True, rng.random(count - 1) < 0.6)
+    rule = fo.Rule(one_of(rng, None, some), set_charges=table)
+    if rng.random() < 0.3:
+        problem = replace(problem, fetch_cost=0.0, age_cost=0.0)
+    return replace(problem, rules=[*problem.rules, rule])
+
+
+def with_quotas(rng, problem):
+    """The problem with a quota of storage for each few items. As a rule, no two share an item."""
+    size, width = problem.items.size, problem.caches.count
+    owner = rng.integers(max(2, len(size) // 2), size=len(size))
+    groups = [np.flatnonzero(owner == k) for k in np.unique(owner)]
+    if rng.random() < 0.2:
+        groups.append(np.flatnonzero(np.append(True, rng.random(len(size) - 1) < 0.5)))
+    rooms = (size[own] @ rng.integers(width + 1, size=len(own)) for own in groups)
+    quotas = [
+        fo.Rule(own, storage=room * (1 + one_of(rng, *HAIRS)))
+        for own, room in zip(groups, rooms, strict=True)
+    ]
+    return replace(problem, rules=[*problem.rules, *quotas])

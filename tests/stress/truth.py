@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from support import brute_force, every_set, options
+from support import brute_force, costs_of, every_set, options
 
 import freshopt as fo
 
@@ -12,22 +12,19 @@ import freshopt as fo
 STRICT, LOOSE = 0.97e-12, 1.03e-12
 
 
-def cost_of(problem, split, held, tolerance=LOOSE):
+def cost_of(problem, split, held, tolerance=LOOSE, ttl=None):
     """The cost of a placement, with its charges; infinite if it breaks a limit."""
-    split, held = np.asarray(split), np.asarray(held, float)
-    each = [options(problem, n, split, tolerance, held[[n]]) for n in range(len(held))]
-    for limit, (_, most) in enumerate(each[0][2]):
-        if math.fsum(uses[limit][0][0] for _, _, uses in each) > most * (1 + tolerance):
-            return math.inf
-    return math.fsum(cost[0] for cost, _, _ in each)
+    return costs_of(problem, split, held[None], tolerance, ttl)[0]
 
 
 def policy_cost(problem, policy):
-    """The cost of a policy; infinite if it breaks a limit or the bounds on shares."""
+    """A policy's cost; infinite if it breaks a limit, the bounds on shares or ``max_ttl``."""
     used, (low, high) = policy.split[policy.split > 0], problem.caches.share_bounds
     if used.min() < low * (1 - LOOSE) or used.max() > high * (1 + LOOSE):
         return math.inf
-    return cost_of(problem, policy.split, held_by(policy))
+    if (longest := problem.refresh.max_ttl) is not None and (policy.ttl > longest).any():
+        return math.inf
+    return cost_of(problem, policy.split, held_by(policy), ttl=policy.ttl)
 
 
 def held_by(policy):
@@ -56,7 +53,7 @@ def by_scip(problem, split=None, tolerance=STRICT):
     allowed = cost < math.inf
     if not allowed.any(axis=1).all():
         return math.inf
-    model, unit = Model(), cost.min(axis=1).sum() or 1.0
+    model, unit = Model(), np.abs(cost.min(axis=1)).sum() or 1.0
     model.hideOutput()
     model.setParams({"limits/nodes": 50, "limits/gap": 1e-7, "numerics/feastol": 1e-8})
     model.setParams({"separating/maxroundsroot": 2, "presolving/maxrestarts": 0})
