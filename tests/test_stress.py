@@ -1,5 +1,7 @@
 """A few instances of each kind of the stress test, and of each path that it forces."""
 
+from itertools import islice
+
 import pytest
 from stress import kinds, paths, trial
 
@@ -10,8 +12,10 @@ EACH_PATH = [(name, path) for name, kind in kinds.KINDS.items() for path in kind
 
 @pytest.mark.parametrize("name", kinds.KINDS)
 def test_instances_of_each_kind_show_no_fault(name):
-    outcomes = [kinds.run(name, seed) for seed in range(3 + 2 * int(kinds.KINDS[name].weight))]
-    assert any(status in ("optimal", "feasible") for status, _ in outcomes)
+    """Until some have had a policy; more of them where the kind is quick."""
+    wanted, statuses = 2 + int(kinds.KINDS[name].weight), (kinds.run(name, s)[0] for s in range(99))
+    solved = (status for status in statuses if status in ("optimal", "feasible"))
+    assert len(list(islice(solved, wanted))) == wanted
 
 
 @pytest.mark.parametrize(("name", "path"), EACH_PATH)
