@@ -128,7 +128,7 @@ def test_a_limit_on_origin_rate_and_a_table(seed, multicast):
 @pytest.mark.parametrize("route", ["auto", "mip"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_users_additions(seed, multicast, route):
-    problem = draw(seed + 1, multicast, limited=seed == 1 and route == "mip")
+    problem = draw(seed + 1, multicast, limited=seed == 1)
     shares = np.broadcast_to(
         SPLIT if problem.items.shares is None else problem.items.shares, (3, 2)
     )
