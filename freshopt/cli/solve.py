@@ -52,13 +52,15 @@ def command(
 ) -> None:
     """Find the best policy, its cost and a proven lower bound."""
     import freshopt as fo
-    from freshopt.io.atomic import check_outputs
+    from freshopt.io.atomic import check_ending, check_outputs
     from freshopt.io.problem_file import input_files
     from freshopt.solvers.choice import parse_options
 
     options = parse_options(solver_options)
     check_outputs([output, plan, plot], input_files(file, settings))
     common.check_formats(plan, plot)
+    if output is not None:
+        check_ending(output, "a solution", [".json"])
     problem = fo.read_problem(file, settings)
     # A live line would be torn up by the solver's log.
     with nullcontext() if verbose else common.search_progress() as progress:

@@ -1,15 +1,18 @@
 """Write a file whole or not at all, and never over an input."""
 
 import os
+import re
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from freshopt.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
+#: Endings that promise no format, so any text may be written under them.
+_NEUTRAL = ".txt .text .dat .data .out .log .tmp .temp .bak .new .old .plan .sol .solution .problem"
 
 
 @contextmanager
@@ -57,6 +60,19 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike 
                     "Choose another name."
                 )
         taken.append((path, "another output"))
+
+
+def check_ending(path: PathLike, what: str, endings: Sequence[str], less: str = "") -> None:
+    """Refuse a name such as ``plan.tex``, which promises a format that is not written.
+
+    A name with no ending, or with one such as ``.txt``, ``.1`` or ``.v2``, promises nothing. It is
+    judged ``less`` the ending of a compression that is written.
+    """
+    ending = Path(str(path).lower().removesuffix(less)).suffix
+    is_format = re.fullmatch(r"\.(?!v\d)\d?[a-z]+\d?", ending) and ending not in _NEUTRAL.split()
+    if is_format and ending not in endings:
+        choices = " or ".join(ending + less for ending in endings)
+        raise InputError(f"Cannot write {what} as {path}. End the name in {choices}.")
 
 
 def _same_file(one: PathLike, other: PathLike) -> bool:

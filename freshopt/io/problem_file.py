@@ -24,7 +24,7 @@ from freshopt.core.limits import Limits
 from freshopt.core.problem import Problem, paper_workload
 from freshopt.core.refresh import Refresh
 from freshopt.core.validate import is_list, shown
-from freshopt.io.atomic import PathLike, replacing
+from freshopt.io.atomic import PathLike, check_ending, replacing
 from freshopt.io.ceilings import MAX_NESTING, MAX_PROBLEM_FILE_BYTES
 from freshopt.io.overrides import Overrides, note_new_rules, overridden, parse_overrides
 from freshopt.io.plans.reader import build_previous, previous_keys
@@ -84,6 +84,7 @@ def input_files(path: PathLike | None = None, overrides: Overrides = None) -> li
 
 def write_problem(problem: Problem, path: PathLike) -> None:
     """Save a problem as one TOML file, from which :func:`read_problem` gives it back exactly."""
+    check_ending(file_name(path), "a problem", [".toml"])
     version, document = document_of(problem)
     lines = list(_toml_lines({"format": version, **document}))
     try:

@@ -16,7 +16,7 @@ from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Conflict, Solution
 from freshopt.core.validate import shown
-from freshopt.io.atomic import PathLike, replacing
+from freshopt.io.atomic import PathLike, check_ending, replacing
 from freshopt.io.placement import placement_words
 from freshopt.io.problem_file import build_problem, document_of
 from freshopt.io.solution_record import (
@@ -27,12 +27,14 @@ from freshopt.io.solution_record import (
     saved_sections,
     saved_ttl,
 )
+from freshopt.io.text import file_name
 
 
 def write_solution(solution: Solution, path: PathLike) -> None:
     """Save a solution with all that ``check`` and ``simulate`` need, its problem included."""
     if not isinstance(solution, Solution):
         raise InputError(f"{shown(solution)} is not a solution. Give what freshopt.solve returns.")
+    check_ending(file_name(path), "a solution", [".json"])
     version, document = document_of(solution.problem)
     record = {"format": version, **solution.to_dict(), "problem": document}
     if record["conflict"] and record["conflict"]["item"] is None:

@@ -216,7 +216,7 @@ def test_a_web_servers_log(fit):
     content = "".join(map(line.format, range(10, 14), requests, [512, 9, 0, "-"]))
     fitted = fit(content)
     assert (fitted.counts.rows(), fitted.duration) == (
-        [("/a?q=1,2", 2, 0, 512), ("/b", 0, 1, 9)],
+        [("/a?q=1,2", 2, 0, 512), ("/b", 0, 1, 512)],  # the answer to a PUT is not the item
         3,
     )
     assert fitted.to_dict() == fit(content, ignore="-").to_dict()

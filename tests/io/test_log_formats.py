@@ -28,7 +28,10 @@ def test_every_server_tells_the_same_history(fit, monkeypatch, server, block):
     assert fitted.duration == pytest.approx(50)
     assert (fitted.to_dict()["failed"], fitted.bad_lines) == (2, 0)
     if "size" in fitted.counts:
-        assert fitted.counts["size"].to_list() == [900, 40]
+        assert fitted.counts["size"].to_list() == [
+            900,
+            40 if server == "s3" else 900,
+        ]  # a 304 shows none
 
 
 @pytest.mark.parametrize(

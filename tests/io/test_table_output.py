@@ -1,6 +1,7 @@
 import csv
 import resource
 import signal
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -73,7 +74,7 @@ def test_a_written_catalogue_reads_back(tmp_path, name, caplog):
     assert (
         list(zip(items.names, items.request_rate, items.update_rate, strict=True)) == frame.rows()
     )
-    assert not caplog.text
+    assert all("line break" in note for note in caplog.messages)
 
 
 def test_a_name_that_promises_another_format_is_refused(tmp_path):
@@ -94,3 +95,26 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, name):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["out.tex", "out.HTML", "out.md.gz", "out.7z", "out.csv.bz2"])
+def test_nothing_is_written_under_the_ending_of_another_format(cli, name):
+    Path("log").write_text("time,key,op\n0,a,get\n1,a,get\n")
+    small = "--set", "items.count=5"
+    for command in (
+        ("fit", "log", "-o"),
+        ("solve", *small, "-o"),
+        ("solve", *small, "--plan"),
+        ("sweep", *small, "--over", "costs.age=1,2", "-o"),
+    ):
+        ran = cli(*command, name)
+        assert (ran.status, ran.out, "End the name in" in ran.err) == (2, "", True)
+    with pytest.raises(fo.InputError, match=r"End the name in \.toml"):
+        fo.write_problem(fo.read_problem(), name)
+    assert not Path(name).exists()
+
+
+@pytest.mark.parametrize("name", ["out", "out.txt", "out.2024-03-01", "out.v2", "gap-0.5"])
+def test_a_name_that_promises_no_format_is_written(cli, name):
+    assert cli("solve", "--set", "items.count=5", "-o", name, "--plan", f"p{name}").status == 0
+    assert fo.read_plan(f"p{name}", fo.read_solution(name).problem).item_count == 5

@@ -8,6 +8,7 @@ every row.
 import re
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import polars as pl
 
@@ -15,10 +16,11 @@ from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.encoding import STRAY
 from freshopt.io.logs import operations
-from freshopt.io.logs.columns import find_columns, header_score
+from freshopt.io.logs.columns import Layout, find_layout, header_score
 from freshopt.io.logs.keys import with_sites
 from freshopt.io.logs.options import LogOptions
-from freshopt.io.logs.rows import Damage, Rows, may_be_cut, request_lines
+from freshopt.io.logs.rows import Damage, Rows, may_be_cut
+from freshopt.io.logs.sizes import SIZES, with_sizes
 from freshopt.io.logs.times import Clock, Span, Timeline, typical
 from freshopt.io.tables.grid import Grid
 from freshopt.io.tables.titles import plain_title
@@ -26,6 +28,7 @@ from freshopt.io.tables.titles import plain_title
 _OP = pl.col("op")
 #: The operation where a log has no column for it.
 _EVERY_ROW = "every row"
+_REDIRECTS = [301, 302, 303, 307, 308]
 
 
 class EventReader:
@@ -36,6 +39,9 @@ class EventReader:
         operations: the events of each operation, under ``reads``, ``writes`` or ``ignore``.
         span: the times that were seen.
         window: if set, the times outside which rows are left out.
+        first: the first read or write, with its ``op``, ``write`` and any other roles.
+        layouts: what the columns hold, for each header that was met.
+        redirects: how many of the reads were redirects.
         unread: why some records, which look nothing like events, could not be read as such.
     """
 
@@ -46,10 +52,13 @@ class EventReader:
         self.operations = {kind: Counter[str]() for kind in ("reads", "writes", "ignore")}
         self.span = Span()
         self.window: tuple[float, float] | None = None
+        self.first: dict[str, Any] = {}
+        self.redirects = 0
         self.unread: InputError | None = None
+        self._has_statuses = False
         self._options, self._timeline, self._damage = options, timeline, damage
         self._updates = updates
-        self._layouts: dict[tuple[str, ...], tuple[dict[str, int], list[str]]] = {}
+        self.layouts: dict[tuple[str, ...], Layout] = {}
         self._clocks: dict[tuple[str, str], Clock] = {}
 
     def rows(self, grid: Grid) -> Rows | Grid:
@@ -61,18 +70,17 @@ class EventReader:
         empty = grid.lines is not None and not len(grid.lines.numbers)
         if not header or (empty and grid.of_records):
             return grid
-        if (layout := self._layouts.get(header)) is None:
+        if (layout := self.layouts.get(header)) is None:
             try:
-                indexes = find_columns(grid, self._options, self._updates)
+                layout = find_layout(grid, self._options, self._updates)
             except InputError as error:
                 if not grid.of_records or header_score(header, self._options) > 1:
                     raise
                 self.unread = self.unread or error  # a server may log its start before any request
                 return grid
-            layout = indexes, request_lines(grid, indexes)
             if not empty:
-                self._layouts[header] = layout
-        return Rows(grid, *layout, self._damage)
+                self.layouts[header] = layout
+        return Rows(grid, layout, self._damage)
 
     def events(self, rows: Rows | Grid) -> pl.DataFrame:
         """The second step: ``key``, ``write``, ``count`` and the log's other roles."""
@@ -87,6 +95,8 @@ class EventReader:
             blank = rows.frame.select(pl.all_horizontal(absent)).to_series()
             rows.frame, others = rows.frame.filter(~blank), others + int(blank.sum())
         self.operations["ignore"] += {operations.NOT_A_REQUEST: others}
+        if isinstance(rows, Rows):
+            self.operations["ignore"] += {operations.UNWANTED: rows.unwanted}
         if isinstance(rows, Grid) or not len(rows.frame):
             return pl.DataFrame()
         self.columns = self.columns | {
@@ -98,6 +108,11 @@ class EventReader:
         rows.require("count")
         if "count" in rows.frame:
             rows.read_numbers("count", self._options.decimal)
+        if "status_column" in rows.frame:
+            self._read_statuses(rows)
+        if (self._options.query or "").lower() == "none":
+            path = pl.col("key").str.splitn("?", 2).struct[0]
+            rows.frame = rows.frame.with_columns(key=path)
         rows.frame = rows.frame.with_columns(
             op=self._operation(rows.frame),
             count=pl.col("count").cast(pl.Int64) if "count" in rows.frame else pl.lit(1, pl.Int64),
@@ -108,7 +123,7 @@ class EventReader:
     def _operation(self, frame: pl.DataFrame) -> pl.Expr:
         """Each row's operation, or the reason to leave it out."""
         op = _OP if "op" in frame else pl.lit(_EVERY_ROW)
-        if "status_column" in frame:
+        if "status_column" in frame and self._options.status != frozenset():
             failed = operations.failed(pl.col("status_column"), self._options.status)
             op = pl.when(failed).then(pl.lit(operations.FAILED)).otherwise(op)
         if self.window and "time" in frame:
@@ -133,17 +148,41 @@ class EventReader:
             for role in {"key", "host", "cache"} & set(rows.frame.columns):
                 why = ", with a byte that is not text. Correct it, or give --encoding."
                 rows.reject(pl.col(role).str.contains(STRAY, literal=True) & ~ignored, role, why)
-        if "size" in rows.frame:
-            rows.read_numbers("size", self._options.decimal)
+        sizes = [role for role in SIZES if role in rows.frame]
+        for role in sizes:
+            rows.read_numbers(role, self._options.decimal)
         for op, count in (seen if len(rows.frame) == before else _by_operation(rows.frame)).rows():
             self.operations[kinds[op] or "ignore"][op.lower()] += count
         if "time" in rows.frame and len(rows.frame):
             self.span.add(rows.frame["time"].to_numpy())
         events = rows.frame.filter(~ignored) if "ignore" in kinds.values() else rows.frame
-        events = events.with_columns(write=write).drop("op", "line", "status_column", strict=False)
+        events = events.with_columns(write=write)
+        if sizes:
+            events = with_sizes(events)
+        if "status_column" in events:
+            redirected = pl.col("status_column").is_in(_REDIRECTS) & ~pl.col("write")
+            self.redirects += events.select(pl.col("count").filter(redirected).sum()).item()
+        if len(events) and not self.first:
+            self.first = events.row(0, named=True)
+        events = events.drop("op", "line", "status_column", strict=False)
         if "host" not in events or not events["host"].count():
             return events.drop("host", strict=False)
-        return with_sites(events, bool(self._options.host) or rows.titles["host"] == "s3_bucket")
+        # An object's key in a bucket has no / before it, and nor has the path in some CDNs' logs.
+        slashless = rows.titles["host"] == "s3_bucket" or "reqpath" in plain_title(
+            rows.titles["key"]
+        )
+        return with_sites(events, bool(self._options.host) or slashless)
+
+    def _read_statuses(self, rows: Rows) -> None:
+        """Make the statuses numbers. A - is a request that got no answer, such as a piped one."""
+        cells = rows.frame["status_column"]
+        self._has_statuses = self._has_statuses or bool((cells != "-").any())
+        # But not if no row has a status, nor for what a store does of its own accord (S3.EXPIRE).
+        excused = pl.lit(self._updates or not self._has_statuses)
+        if "op" in rows.frame and (cells == "-").any():
+            excused |= _OP.str.contains(".", literal=True)
+        status = pl.when(~(excused & (cells == "-"))).then(operations.status_codes(cells))
+        rows.frame = rows.frame.with_columns(status_column=status)
 
     def _kind(self, op: str, rows: Rows) -> str | None:
         kind = operations.operation_kind(
@@ -178,6 +217,8 @@ class EventReader:
     def _read_times(self, rows: Rows) -> None:
         """Make the column of times seconds on the timeline. Each file has a clock of its own."""
         place, title = rows.grid.place, rows.titles["time"]
+        if str(rows.frame["time"][0]).startswith("[") and not self._options.time_format:
+            rows.frame = rows.frame.with_columns(pl.col("time").str.strip_chars("[]"))
         if (clock := self._clocks.get((place, title))) is None:
             example, options = typical(rows.frame["time"]), self._options
             if self._updates and Clock.needs_no_options(example):

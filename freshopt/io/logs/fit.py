@@ -30,6 +30,8 @@ from freshopt.io.text import LogSource
 DEFAULT_PRIOR = 0.5
 #: If this share of the keys, with most of the reads, is never written, the prior decides the plan.
 _UNSEEN_KEYS = 0.9
+#: Fewer keys than this may each come once by chance.
+_FEWEST_UNIQUE = 6
 #: Below this many reads, a key's rank says more about luck than about its popularity.
 _WELL_SEEN = 10
 
@@ -49,6 +51,8 @@ class Fit(Report):
         updates: how many of each key's writes are from the log of updates.
         update_duration: the seconds that those cover, which are at least ``duration``.
         bad_lines: how many lines were passed over as cut or damaged.
+        first_event: the ``key``, ``op``, ``kind``, ``time``, ``status``, ``size`` and ``cache`` of
+            the first read or write, as they were understood.
     """
 
     counts: pl.DataFrame
@@ -62,6 +66,7 @@ class Fit(Report):
     updates: pl.Series
     update_duration: float | None
     bad_lines: int
+    first_event: Mapping[str, Any]
 
     @property
     def path(self) -> str | None:
@@ -124,6 +129,7 @@ class Fit(Report):
             "never_written": (writes == 0).sum(),
             "caches": None if by_cache is None else by_cache.sum().row(0, named=True),
             "columns": dict(self.columns),
+            "first_event": dict(self.first_event),
             "operations": dict(self.operations),
             "notes": list(self.notes),
         }
@@ -144,6 +150,7 @@ class Fit(Report):
             ("Zipf exponent", figure(self.zipf_exponent, 3)),
             ("prior", f"{self.prior:g} added to each key's writes"),
             ("columns", ", ".join(f"{role} = {title}" for role, title in self.columns.items())),
+            ("first event", _in_words(self.first_event)),
         ]
         return [Table((), rows), *self.notes]
 
@@ -172,6 +179,9 @@ def fit(
         time: a column's title, or its number from 1; ``"none"`` for none. Likewise ``key``,
             ``op``, ``count`` (the events that a row stands for), ``size``, ``host`` (the web site
             that a path is on) and ``status_column``.
+        query: the column of URLs' queries; ``"none"`` drops the queries from the keys.
+        where: the rows to keep, as ``"is_edge=true"``, a list of such, or ``{"pop": ["a", "b"]}``.
+        log_format: the layout of a line in nginx's notation, as ``'[$time] "$request" $status'``.
         cache: the column that names the cache which a request reached, for demand by cache.
         updates: a log of purges or publications, or a list of them, whose rows are writes.
         status: the statuses to keep: ``"ok"`` (the default), ``"all"``, or such as ``"2xx,304"``.
@@ -201,7 +211,9 @@ def fit(
             "The log has no times, so the rates are counts for all of it. "
             "For rates per second, give --duration."
         )
-    if len(counts) == log.total("reads") + log.total("writes") >= _WELL_SEEN:
+    if unique_queries := _unique_queries(counts):
+        notes.append(unique_queries)
+    elif len(counts) == log.total("reads") + log.total("writes") >= _WELL_SEEN:
         notes.append(
             f"No key comes twice. If column {validate.shown(log.columns['key'])} only numbers the "
             "rows, name the items' column with --key."
@@ -219,12 +231,42 @@ def fit(
         prior,
         log.columns,
         log.operations,
-        (*notes, *log.notes(), *_prior_warning(counts, prior)),
+        (*log.notes(), *notes, *_prior_warning(counts, prior)),
         tuple(log.paths),
         by_cache if by_cache.width else None,
         counts["updates"],
         update_duration,
         log.damage.lines,
+        {"key": counts["item"][0], **log.first_event},
+    )
+
+
+def _in_words(event: Mapping[str, Any]) -> str:
+    """Such as ``a read (GET) of '/a' at 2024-03-01T10:00:00Z, status 200, size 900``."""
+    key, time = event["key"], event["time"]
+    words = f"a {event['kind']}" + (f" ({event['op']})" if event["op"] else "")
+    words += f" of {key if len(key) <= 120 else key[:117] + '...'!r}"
+    if time is not None:
+        words += f" at {time}" if isinstance(time, str) else f" at {time:.15g} s"
+    if event["status"] is not None:
+        words += f", status {event['status']}"
+    if event["size"] is not None:
+        words += f", size {event['size']:,.15g}"
+    return words if event["cache"] is None else f"{words}, cache {event['cache']}"
+
+
+def _unique_queries(counts: pl.DataFrame) -> str | None:
+    """A note if most reads are of keys that come once, only because their queries differ."""
+    queried = counts.filter(pl.col("item").str.contains("?", literal=True))
+    once = queried.filter(pl.col("reads") == 1)["item"]
+    if len(once) < max(_FEWEST_UNIQUE, 0.8 * len(queried), int(counts["reads"].sum()) / 2):
+        return None
+    paths = once.str.splitn("?", 2).struct[0].n_unique()
+    if 2 * paths > len(once):
+        return None
+    return (
+        f"Queries make {len(once):,} keys unique that have only {paths:,} paths among them, such "
+        f"as {once[0][:120]!r}. If the queries do not change the content, give --query none."
     )
 
 
@@ -261,7 +303,7 @@ class _KeyCounts:
         self._totals: dict[str, Any] = {
             name: np.zeros(0, np.int64) for name in ("reads", "writes", "updates", "earliness")
         }
-        self._totals["size"] = np.zeros(0)
+        self._totals |= {"size": np.zeros(0), "whole": np.zeros(0, bool)}
         self._by_cache: dict[str, Ints] = {}
 
     def add(self, events: pl.DataFrame, updates: bool = False) -> None:
@@ -284,13 +326,14 @@ class _KeyCounts:
             np.add.at(totals["updates"], key, count)
         if "size" in events:
             np.maximum.at(totals["size"], key, events["size"].fill_null(0).to_numpy())
+            totals["whole"][key[events["whole"].to_numpy()]] = True
             self._sized = True
         if "cache" in events:
             reads = events.select("cache", "count", key=key).filter(~write)
             self._add_by_cache(reads, int(needed))
 
     def frame(self, less: str = "") -> pl.DataFrame:
-        """``item``, ``reads``, ``writes``, ``updates``, any ``size``, and ``@NAME`` for each cache.
+        """``item``, ``reads``, ``writes``, ``updates``, any ``size`` and ``whole``, and ``@CACHE``.
 
         The keys are in order of first appearance, and lose the start ``less``.
         """
@@ -298,13 +341,13 @@ class _KeyCounts:
         counts = pl.DataFrame(self._totals | {f"@{name}": self._by_cache[name] for name in caches})
         counts = counts.with_row_index("item").filter(pl.col("earliness") > 0)
         counts = counts.sort("earliness", descending=True).drop(
-            "earliness", *([] if self._sized else ["size"])
+            "earliness", *([] if self._sized else ["size", "whole"])
         )
         item = pl.col("item").cat.to(self._numbering.dtype).cast(pl.String)
         counts = counts.with_columns(item.str.strip_prefix(less) if less else item)
         if less and counts["item"].n_unique() < len(counts):  # some rows named no site
-            merged = counts.group_by("item", maintain_order=True)
-            return merged.agg(pl.exclude("size").sum(), pl.col("^size$").max()).select(
+            merged, largest = counts.group_by("item", maintain_order=True), "^(size|whole)$"
+            return merged.agg(pl.exclude(largest).sum(), pl.col(largest).max()).select(
                 counts.columns
             )
         return counts
@@ -331,19 +374,23 @@ def _grown(old: Any, length: int) -> Any:
 
 
 def _with_sizes(counts: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
-    """Logs record a size of 0 for a miss or a delete, and such a key would be free to store."""
+    """A size for every key, with a note of those guessed. With none, a key is free to store."""
     if "size" not in counts:
         return counts, []
     known = counts["size"] > 0
     if not known.any():
-        return counts.drop("size"), ["No event has a size, so the catalogue has none."]
-    if known.all():
-        return counts, []
+        return counts.drop("size"), ["No event shows an item's size, so the catalogue has none."]
     median = np.median(counts["size"].filter(known).to_numpy())
-    return counts.with_columns(size=pl.when(known).then("size").otherwise(median)), [
-        f"Keys that never had a size above 0 were given the median, {median:,.9g}. "
-        f"There are {(~known).sum():,} of them."
-    ]
+    guesses = []
+    if parts := int((known & ~counts["whole"]).sum()):
+        guesses.append(f"{parts:,} served only in ranges, at the furthest byte seen")
+    if unknown := int((~known).sum()):
+        guesses.append(f"{unknown:,} with no size in the log, at the median of {median:,.9g}")
+    note = (
+        f"Sizes that were guessed: {parts + unknown:,} of {len(counts):,} ({'; '.join(guesses)})."
+    )
+    counts = counts.with_columns(size=pl.when(known).then("size").otherwise(median))
+    return counts, [note] if guesses else []
 
 
 def zipf_exponent(reads: Ints) -> float | None:

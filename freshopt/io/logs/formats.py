@@ -1,11 +1,15 @@
 """Tell the format of a log's text, and cut it into grids of a few megabytes.
 
-The format is the one that most of the first lines are in:
+The format is the one that ``--log-format`` gives, or else the one that most of the first lines are
+in:
 
-- one of the fixed layouts in ``FORMATS``, such as the Common Log Format;
+- one of the fixed ``layouts``, such as the Common Log Format;
 - W3C's extended format, in which a ``#Fields:`` line names the columns;
 - JSON lines, in which a nested field has a title such as ``request.uri``;
 - or else delimited text, with or without a header.
+
+Syslog and Docker put text of their own before each line. It is dropped from the lines of JSON and
+of the built-in layouts.
 """
 
 import itertools
@@ -21,8 +25,17 @@ import polars as pl
 from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.ceilings import MAX_LINE_BYTES, MAX_TITLE_ROWS
-from freshopt.io.logs.columns import INSTANT, header_score
-from freshopt.io.logs.operations import operation_kind
+from freshopt.io.logs.columns import INSTANT, header_score, jq_command
+from freshopt.io.logs.layouts import (
+    BUILT_IN,
+    COMMON,
+    FIELD,
+    LineFormat,
+    given_format,
+    misfit,
+    suggested_layout,
+)
+from freshopt.io.logs.operations import REQUEST_LINE, operation_kind, split_requests
 from freshopt.io.logs.options import LOG, LogOptions
 from freshopt.io.tables.delimited import (
     Header,
@@ -38,42 +51,24 @@ from freshopt.io.tables.reader import collecting
 _HEAD_BYTES = 1 << 18
 #: Twitter's traces have no header. These are their columns.
 _TWITTER = ("timestamp", "key", "key size", "value size", "client id", "operation", "TTL")
-_REQUEST = r'"(?P<method>(?:[^ "\\]|\\.)*) ?(?P<url>(?:[^ "\\]|\\.)*)(?:[^"\\]|\\.)*"'
-_BYTES = r"(?:(?P<bytes>[0-9]+)|-)"
-_COMMON = "the Common Log Format"
-#: The start of a line in each format. The groups are its columns.
-FORMATS = {
-    _COMMON: (
-        r"^(?:(?P<vhost>[-.0-9A-Za-z_]+(?::[0-9]+|\.[A-Za-z][-0-9A-Za-z]*)) |[^ ]+ )?"
-        r"(?P<client>[^ ]+) [^ ]+ [^\[]+ \[(?P<time>[0-9]{2}/[A-Za-z]{3}/[^\]]+)\] "
-        rf"{_REQUEST} (?P<status>[0-9]{{3}}) {_BYTES}"
-    ),
-    # An application load balancer puts the protocol before a classic one's fields.
-    "the format of AWS's load balancers": (
-        r"^(?:[a-z0-9]+ )?(?P<time>[0-9]{4}-[^ ]+) (?P<elb>[^ ]+) (?P<client>[^ ]+) "
-        r"(?P<target>[^ ]+) (?:[-.0-9]+ ){3}(?P<status>[0-9]+|-) [-0-9]+ [-0-9]+ "
-        rf"{_BYTES}[0-9]* {_REQUEST}"
-    ),
-    "the format of S3's access logs": (
-        r"^[^ ]+ (?P<s3_bucket>[^ ]+) \[(?P<time>[^\]]+)\] (?P<client>[^ ]+) [^ ]+ [^ ]+ "
-        r'(?P<operation>[A-Z0-9]+\.[^ ]+) (?:-|(?P<key>[^ ]+)) (?:-|".*?") '
-        r"(?P<status>[0-9]{3}|-) [^ ]+ [-0-9]+ (?P<object_size>[-0-9]+)"
-    ),
-    "Squid's format": (
-        r"^(?P<time>[0-9]{9,10}\.[0-9]+) +[-0-9]+ +(?P<client>[^ ]+) +"
-        r"(?P<result>[A-Z_]+)/(?P<status>[0-9]{1,3}) +(?P<bytes>[-0-9]+) +(?P<method>[^ ]+) +"
-        r"(?P<url>[^ ]+) +[^ ]"
-    ),
-}
 #: What servers write among their requests: nginx's and Apache's errors, the mark of a rotation,
 #: and Caddy's records of its own affairs, some of which have a method and a URI.
 _OTHER_RECORDS = (
-    r"^[0-9]{4}/[0-9]{2}/[0-9]{2} [0-9:]{8} \[[a-z]+\] |^\[[A-Z][a-z]{2} [A-Z][a-z]{2} [^\]]+\] \["
-    r"|^[^\"]*logfile turned over"
+    r'^[^"]*(?:[0-9]{4}/[0-9]{2}/[0-9]{2} [0-9:]{8} \[[a-z]+\] '
+    r"|\[[A-Z][a-z]{2} [A-Z][a-z]{2} [^\]]+\] \[|logfile turned over)"
 )
 _CADDYS_OWN = r'"logger": *"(?:admin(?:\.api)?"|(?:tls|pki|http\.log\.error|http\.handlers)[."])'
 _W3C_FIELDS = "#Fields:"
 _JSON_LINE = r'^\s*\{\s*"'
+_PREFIXED_JSON = r'^[^{]*\{\s*".*\}$'
+#: How JSON starts if it does not have an object on each line, and the filter that makes it so.
+_OTHER_JSON = {
+    rb'\s*\[\s*\{\s*"': ".[]",
+    rb'\s*\{\s*"((?i:records|events|entries|logs|results?))"\s*:\s*\[\s*\{': ".{}[]",
+    rb'\s*\{\s*\n\s*"': ".",
+}
+#: The most fields after the Common Log Format's own that become columns.
+_MOST_EXTRAS = 16
 #: Fields are looked for in this many of a block's first lines, in as many spread over it, and
 #: in the first line with each number of quotes, which finds a field that few records have.
 _SAMPLE = 50
@@ -85,7 +80,9 @@ _NUMBER = re.compile(r'(?<=[^\\]":) *(-?|0\d+) *(?=[,}])')
 _Field = tuple[str, ...]
 
 
-def text_grids(chunks: Iterable[bytes], place: str, options: LogOptions) -> Iterator[Grid]:
+def text_grids(
+    chunks: Iterable[bytes], place: str, options: LogOptions, updates: bool = False
+) -> Iterator[Grid]:
     """The rows of UTF-8 text, a block at a time; none if it is blank."""
     blocks = _whole_lines(chunks, place)
     first, head = [], b""
@@ -93,27 +90,29 @@ def text_grids(chunks: Iterable[bytes], place: str, options: LogOptions) -> Iter
         first.append(block)
         head += block.data[:_HEAD_BYTES]
     blocks, lines = itertools.chain(first, blocks), head.splitlines(keepends=True)
-    name = _format(lines, options)
-    if name == "JSON":
-        yield from _json_grids(blocks, place, partial(header_score, options=options))
-    elif name == "W3C":
+    form = _given_format(lines, place, options, updates) or _format(lines, options)
+    if isinstance(form, LineFormat):
+        yield from _fixed_grids(blocks, place, form)
+    elif form == "W3C":
         yield from _w3c_grids(blocks, place)
-    elif name is not None:
-        yield from _fixed_grids(blocks, place, name)
-    elif header := _find_header(lines, options):
-        yield from delimited_grids(
-            _after(blocks, sum(map(len, lines[: header.end]))), place, header, LOG
-        )
+    elif form is not None:
+        score = partial(header_score, options=options)
+        yield from _json_grids(blocks, place, score, prefixed=form != "JSON")
+    elif header := _find_header(lines, place, options):
+        body = _after(blocks, sum(map(len, lines[: header.end])))
+        yield from delimited_grids(body, place, header, LOG)
 
 
 def _whole_lines(chunks: Iterable[bytes], place: str) -> Iterator[Block]:
     rest, line = b"", 1
     for chunk in chunks:
-        if re.match(rb'\s*(\[\s*\{\s*"|\{\s*\n\s*")', chunk) and line == 1:
-            raise InputError(
-                f"{place} is JSON, but not with one object on each line. Rewrite it so, as "
-                "jq -c does."
-            )
+        for start, picker in _OTHER_JSON.items() if line == 1 and not rest else ():
+            if found := re.match(start, chunk):
+                picker = picker.format(*map(bytes.decode, found.groups()))
+                command = jq_command(f"-c '{picker}'", place, "events.jsonl")
+                raise InputError(
+                    f"{place} is JSON, but not with one object on each line. Rewrite it: {command}"
+                )
         text = rest + chunk
         if b"\n" not in text:  # old line ends, unless the last is half of a new one
             text = text[:-1].replace(b"\r", b"\n") + text[-1:]
@@ -138,24 +137,49 @@ def _after(blocks: Iterable[Block], skip: int) -> Iterator[Block]:
         skip = max(skip - len(data), 0)
 
 
-def _format(lines: list[bytes], options: LogOptions) -> str | None:
-    """The name of the format that most of the first lines are in; None for delimited text."""
-    lines = [line for line in lines if line.strip()][:MAX_TITLE_ROWS]
-    texts = pl.Series([line.strip().decode(errors="replace") for line in lines], dtype=pl.String)
-    patterns = {"W3C": f"^{_W3C_FIELDS}", "JSON": _JSON_LINE, **FORMATS}
-    if (options.key or "").isdigit():  # the user has counted the cells between spaces
-        patterns = {name: patterns[name] for name in ("W3C", "JSON", _COMMON)}
-    matches = {name: texts.str.contains(pattern) for name, pattern in patterns.items()}
-    name = "W3C" if matches["W3C"].any() else max(matches, key=lambda name: matches[name].sum())
-    if not matches[name].any():
+def _texts(lines: list[bytes]) -> pl.Series:
+    """The first lines that are not blank."""
+    texts = [line.decode(errors="replace").strip(" \r\n") for line in lines[:1000] if line.strip()]
+    return pl.Series(texts[:MAX_TITLE_ROWS], dtype=pl.String)
+
+
+def _given_format(
+    lines: list[bytes], place: str, options: LogOptions, updates: bool
+) -> LineFormat | None:
+    """The format of ``--log-format``. A log of updates has it only if most of its lines fit."""
+    if options.log_format is None:
+        return None
+    form = given_format(options.log_format)
+    texts = _texts([line for line in lines if not line.startswith(b"#")])
+    fitting = form.fits(texts).sum()
+    if updates:
+        return form if 2 * fitting > len(texts) else None
+    if len(texts) and not fitting:
+        why = misfit(form, texts[len(texts) // 2])
+        raise InputError(f"The lines of {place} do not fit --log-format. Take one: {why}")
+    return form
+
+
+def _format(lines: list[bytes], options: LogOptions) -> LineFormat | str | None:
+    """The format that most of the first lines are in; None for delimited text."""
+    texts = _texts(lines)
+    counted = (options.key or "").isdigit()  # then the user has counted the cells between spaces
+    fits: list[tuple[LineFormat | str, pl.Series]] = [("JSON", texts.str.contains(_JSON_LINE))]
+    fits += [(form, form.fits(texts)) for form in ([COMMON] if counted else BUILT_IN)]
+    if not counted:
+        fits.append(("JSON after a prefix", texts.str.contains(_PREFIXED_JSON)))
+    form, fitting = max(fits, key=lambda pair: pair[1].sum())
+    if (fields := texts.str.starts_with(_W3C_FIELDS)).any():
+        form, fitting = "W3C", fields
+    if not fitting.any():
         return None
     # A table with a header may have such lines in its cells, or a remark that starts like one.
-    above = lines[: matches[name].arg_true()[0] + (3 if name == "W3C" else 0)]
-    rows = first_rows([line for line in above if not line.startswith(b"#")], ",;\t|")
-    return None if any(header_score(row.titles, options) >= 2 for row in rows) else name
+    above = texts[: fitting.arg_true()[0] + (3 if form == "W3C" else 0)]
+    rows = first_rows([f"{text}\n".encode() for text in above if text[0] != "#"], ",;\t|")
+    return None if any(header_score(row.titles, options) >= 2 for row in rows) else form
 
 
-def _find_header(lines: list[bytes], options: LogOptions) -> Header | None:
+def _find_header(lines: list[bytes], place: str, options: LogOptions) -> Header | None:
     """The row of titles; or, if there is none, titles of our own that stand above the events."""
     score = partial(header_score, options=options)
     rows = first_rows(lines, options.separator)
@@ -171,7 +195,18 @@ def _find_header(lines: list[bytes], options: LogOptions) -> Header | None:
         if row.start < event.start and _shape(row) == _shape(event):
             return row
     if not events:
-        return best if score(best.titles) else _by_contents(plain, options) or best
+        is_event = any(re.search(INSTANT, text) for text in (*best.titles, " ".join(best.titles)))
+        layout = (
+            suggested_layout(_texts(lines), options) if is_event and not options.separator else None
+        )
+        listing = _by_contents(plain, options) if is_event or not score(best.titles) else None
+        if layout and ("$request" in layout or not listing):
+            raise InputError(
+                f"{place} has no header, and is in no format that freshopt knows. Describe its "
+                f"lines, with $name for a column and $_ for one to skip. They seem to fit "
+                f"--log-format '{layout}'"
+            )
+        return listing or best
     cells, top = events[0].titles, min(row.start for row in plain)
     if _is_twitter(cells) and (len(cells) == len(_TWITTER) or not _is_event(cells, options)):
         return Header(list(_TWITTER), events[0].separator, 0, top, top, spill=1)
@@ -184,7 +219,7 @@ def _by_contents(rows: list[Header], options: LogOptions) -> Header | None:
     def title(cell: str) -> str:
         patterns = {"url": r"^(/|https?://)\S*$", "time": INSTANT}
         found = (name for name, pattern in patterns.items() if re.search(pattern, cell))
-        return next(found, "op" if operation_kind(cell.lower(), options) else "")
+        return next(found, "op" if cell != "-" and operation_kind(cell.lower(), options) else "")
 
     tops = [row for row in rows if row.start == rows[0].start]
     for top in sorted(tops, key=lambda row: len(row.titles) == 1):
@@ -220,16 +255,18 @@ def _is_event(row: list[str], options: LogOptions) -> bool:
     """Whether a row is data, where the options give columns by number."""
     numbers = {role: getattr(options, role) or "" for role in ("time", "key", "op")}
     cells = {
-        role: row[int(number) - 1].strip().lower()
+        role: row[int(number) - 1].strip()
         for role, number in numbers.items()
         if number in map(str, range(1, len(row) + 1))
     }
+    if any(re.search(REQUEST_LINE, cell) for cell in cells.values()):
+        return True
     if "key" not in cells:
         return False
     if "time" in cells:
         return bool(re.match(r"\W*\d|.*\d:\d", cells["time"]))
     if "op" in cells:
-        return operation_kind(cells["op"], options) is not None
+        return operation_kind(cells["op"].lower(), options) is not None
     return not header_score(row, options)
 
 
@@ -246,26 +283,48 @@ def _without_other_records(lines: pl.DataFrame) -> tuple[pl.DataFrame, int]:
     return lines.filter(~other), int(other.sum())
 
 
-def faults(lines: pl.DataFrame, why: str) -> dict[int, str]:
+def _faults(lines: pl.DataFrame, why: str) -> dict[int, str]:
     """The same complaint about each of some lines."""
     return {line: f"is {shown(text)}, {why}" for text, line in lines["text", "line"].iter_rows()}
 
 
-def _fixed_grids(blocks: Iterable[Block], place: str, name: str) -> Iterator[Grid]:
-    """The fields of one of :data:`FORMATS`. A request that names nothing has the operation -."""
+def _fixed_grids(blocks: Iterable[Block], place: str, form: LineFormat) -> Iterator[Grid]:
+    """The columns of a fixed layout, and then any further fields that its lines end with."""
+    why = f"which is not in {form.name}, as other lines are. Correct it, or delete it."
+    why = why if form.built_in else "which does not fit --log-format."
+    titles = list(form.titles)
     for block in blocks:
         lines = _numbered_lines(block)
-        frame = lines["text"].str.strip_chars().str.extract_groups(FORMATS[name]).struct.unnest()
-        sound = frame["time"].is_not_null()
-        bad, others = _without_other_records(lines.filter(~sound))
-        op, key = ("method", "url") if "url" in frame else ("operation", "key")
-        named = (pl.col(key) != "") & pl.col(op).str.contains("^[A-Z_-][A-Z0-9._-]*$")
-        frame = frame.filter(sound).with_columns(pl.when(named).then(op).otherwise(pl.lit("-")))
-        # With the virtual host last, the other columns have the same numbers whether it is there.
-        frame = frame.select(pl.exclude("vhost"), pl.col("^vhost$"))
-        why = f"which is not in {name}, as other lines are. Correct it, or delete it."
-        found = Lines(block, lines["line"].filter(sound), faults(bad, why), others)
-        yield Grid.of(frame, place, frame.columns, block.line, lines=found)
+        frame = form.cut(lines["text"])
+        unfit = lines.filter(~pl.int_range(pl.len()).is_in(frame["@row"].cast(pl.Int64).implode()))
+        bad, others = _without_other_records(unfit)
+        if form.built_in and "request" in frame:
+            method, url = split_requests(frame["request"])
+            frame = frame.with_columns(method=method, url=url)
+        if form.built_in and "operation" in frame:  # an operation on no object has the key -
+            frame = frame.with_columns(
+                operation=pl.when(pl.col("key") == "-").then("key").otherwise("operation")
+            )
+        if form is COMMON and len(titles) == len(form.titles):
+            extras = _extra_fields(frame.head(_SAMPLE)).list.len().drop_nulls().to_list()
+            last = len(titles) + min(max(extras, default=0), _MOST_EXTRAS)
+            titles += [f"column {number}" for number in range(len(titles) + 1, last + 1)]
+        found = Lines(block, lines["line"].gather(frame["@row"]), _faults(bad, why), others)
+        yield Grid(place, [*titles], block.line, partial(_fixed_column, frame, form), lines=found)
+
+
+def _fixed_column(frame: pl.DataFrame, form: LineFormat, index: int) -> Cells:
+    if index >= len(form.titles):
+        values = _extra_fields(frame).list.get(index - len(form.titles), null_on_oob=True)
+        return Cells.of(values.str.strip_chars('"[]'))
+    nothing = pl.Series(dtype=pl.String).clear(len(frame))
+    return Cells.of(frame.get_column(form.titles[index], default=nothing))
+
+
+def _extra_fields(frame: pl.DataFrame) -> pl.Series:
+    """What follows the status and the size in the Common Log Format, such as a site's name."""
+    rest = frame["@text"].str.replace(r'^.*?" +(?:[0-9]{3}|-) +[-0-9]+', "")
+    return rest.str.extract_all(FIELD)
 
 
 def _w3c_grids(blocks: Iterable[Block], place: str) -> Iterator[Grid]:
@@ -299,7 +358,7 @@ def _w3c_grid(lines: pl.DataFrame, block: Block, place: str) -> Grid:
         f"which lacks the {len(titles)} fields that {_W3C_FIELDS} names. Correct it, or delete it."
     )
     why = why if titles else f"but no {_W3C_FIELDS} line is above it. Put one there."
-    found = Lines(block, lines["line"].filter(sound), faults(lines.filter(~sound), why))
+    found = Lines(block, lines["line"].filter(sound), _faults(lines.filter(~sound), why))
     cells, width = cells.filter(sound), len(titles)
 
     def column(index: int) -> Cells:
@@ -309,9 +368,11 @@ def _w3c_grid(lines: pl.DataFrame, block: Block, place: str) -> Grid:
         values = cells.list.get(index)
         if values.str.starts_with('"').any():
             values = values.str.replace(r'^"(.*)"$', "${1}")
-        return Cells.of(values.replace("-", None))
+        return Cells.of(values if "status" in titles[index].lower() else values.replace("-", None))
 
-    dateless = "time" in titles and "date" not in titles and lines["date"][0]
+    dateless = (
+        "time" in titles and not any(t.startswith("date") for t in titles) and lines["date"][0]
+    )
     header = [*titles, "date"] if dateless else titles
     return Grid(place, header, block.line, column, lines=found)
 
@@ -327,13 +388,15 @@ def _dates(starts: pl.Series, clock: pl.Series) -> pl.Series:
     return pl.select(day.dt.to_string("%Y-%m-%d")).to_series()
 
 
-def _json_grids(blocks: Iterable[Block], place: str, score: HeaderScore) -> Iterator[Grid]:
+def _json_grids(
+    blocks: Iterable[Block], place: str, score: HeaderScore, prefixed: bool
+) -> Iterator[Grid]:
     """One object a line. The columns are the fields of the records that look most like events."""
     fields: dict[_Field, None] = {}
     needed = 0
     for block in blocks:
         lines, others = _without_other_records(_numbered_lines(block))
-        text = lines["text"]
+        text = lines["text"].str.replace(r"^[^{]+\{", "{") if prefixed else lines["text"]
         novel = text.filter(text.str.count_matches('"', literal=True).is_first_distinct())
         spread = text.gather_every(len(text) // _SAMPLE + 1)
         sample = (*text.head(_SAMPLE), *spread, *text.tail(1), *novel.head(4 * _SAMPLE))
@@ -354,7 +417,7 @@ def _json_grids(blocks: Iterable[Block], place: str, score: HeaderScore) -> Iter
             with collecting(f"{place}, from line {block.line},"):
                 frame = _read(text.drop_nulls(), columns)
         why = "which is not a JSON object. Give one whole object on each line."
-        bad = faults(lines.filter(text.is_null()), why)
+        bad = _faults(lines.filter(text.is_null()), why)
         found = Lines(block, lines["line"].filter(text.is_not_null()), bad, others, closed=True)
         yield Grid.of(frame, place, [".".join(field) for field in columns], block.line, lines=found)
 

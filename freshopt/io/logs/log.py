@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any, TypeVar
 
@@ -23,9 +24,10 @@ from freshopt.io.logs import keys
 from freshopt.io.logs.columns import header_score
 from freshopt.io.logs.events import EventReader
 from freshopt.io.logs.formats import text_grids
-from freshopt.io.logs.operations import FAILED, NOT_A_REQUEST
+from freshopt.io.logs.operations import FAILED, NOT_A_REQUEST, UNWANTED
 from freshopt.io.logs.options import LOG, LogOptions
 from freshopt.io.logs.rows import Damage
+from freshopt.io.logs.sizes import SIZES
 from freshopt.io.logs.times import Timeline
 from freshopt.io.tables.delimited import SEPARATORS
 from freshopt.io.tables.grid import Grid
@@ -44,8 +46,8 @@ class Log:
     """One pass over a log: a path, a frame or a list of them. Its totals are complete at the end.
 
     Events are frames of ``key``, ``write`` and ``count``; and, where the log has them, ``time``
-    (in seconds from the first row), ``size`` and ``cache``. Files come in the order of their first
-    times, and the rows of each in their own.
+    (in seconds from the first row), ``cache``, and ``size`` with ``whole`` (see ``sizes``). Files
+    come in the order of their first times, and the rows of each in their own.
 
     Attributes:
         place: what messages call it.
@@ -73,14 +75,34 @@ class Log:
         self._named: set[str] | None = None
         #: How many updates match no item, and the first one's key.
         self._strange: tuple[int, str] = 0, ""
+        #: Whether some key has a query; and a key that ends in ?, as if it had lost one.
+        self._has_queries, self._stripped = False, ""
 
     @property
     def columns(self) -> dict[str, str]:
-        """The title of the column read for each role."""
-        unused = () if self.sites else ("host",)
-        columns = self._requests.columns.items()
+        """The title of the column read for each role. The best column of sizes is ``size``."""
+        columns = dict(self._requests.columns)
+        if not self.sites:
+            columns.pop("host", None)
+        sizes = [role for role in SIZES if role in columns]
+        names = {"status_column": "status", "size": "bytes_sent"} | dict.fromkeys(sizes[:1], "size")
+        return {names.get(role, role): title for role, title in columns.items()}
+
+    @property
+    def first_event(self) -> dict[str, Any]:
+        """The first request as it was read, but for its key. A date is in ISO 8601 and UTC."""
+        first, time = self._requests.first, None
+        if "time" in first:
+            time = float(self._timeline.origin or 0) + first["time"]
+            if 1e8 < time < 1e10:
+                time = datetime.fromtimestamp(time, UTC).isoformat().replace("+00:00", "Z")
         return {
-            role.removesuffix("_column"): title for role, title in columns if role not in unused
+            "op": first["op"] if "op" in self._requests.columns else None,
+            "kind": "write" if first["write"] else "read",
+            "time": time,
+            "status": first.get("status_column"),
+            "size": first.get("size"),
+            "cache": first.get("cache"),
         }
 
     @property
@@ -133,20 +155,27 @@ class Log:
                     self._named = keys.sites_of(names) if self._named is None else self._named
                     site = pl.when(site.is_in(list(self._named & self.sites))).then(site)
                 events = events.with_columns(key=site.fill_null("") + pl.col("key")).drop("site")
+            if not self._has_queries:
+                marked = events["key"].filter(events["key"].str.contains("?", literal=True))
+                self._has_queries = not marked.str.ends_with("?").all()
+                self._stripped = self._stripped or next(iter(marked), "")
             yield events
         if not self.total("reads") + self.total("writes"):
-            why = " ".join(self.notes()) or "Give a row for each event, such as time,key,op."
+            ignored = ", ".join(self.operations["ignore"])
+            why = f"Its rows are all ignored ({ignored}). See --op and --reads." if ignored else ""
+            why = " ".join(self.notes()) or why or "Give a row for each event, such as time,key,op."
             raise InputError(f"{self.place} has no reads or writes. {why}")
 
     def updates(self, names: pl.Series) -> Iterator[pl.DataFrame]:
         """The writes in the log of updates, under the ``names`` of the items that they change."""
         marks = (self._options.separator or "") + SEPARATORS
         options = replace(self._options, sheet=None, encoding=None, separator=marks)
+        known = keys.Names(names, self.sites, self._requests.columns.get("host") == "s3_bucket")
         for events in self._read(self._update_sources, self._updates, options):
             if "site" in events:
                 key = pl.col("site").fill_null("") + pl.col("key")
                 events = events.with_columns(key=key).drop("site")
-            events = keys.respelt(events, names, self.sites)
+            events = known.respelt(events)
             if len(strange := events.filter(~pl.col("known"))):
                 count, first = self._strange
                 self._strange = count + int(strange["count"].sum()), first or strange["key"][0]
@@ -156,11 +185,30 @@ class Log:
     def notes(self) -> list[str]:
         """What was left out, and what else the user should know of how the log was read."""
         ignored, notes = self.operations["ignore"], self.damage.notes()
+        layouts = list(self._requests.layouts.values())
+        notes += dict.fromkeys(note for layout in layouts for note in layout.notes)
+        if (count := ignored.get(UNWANTED)) and not self._requests.first:
+            notes.append(f"Rows that --where left out: {count:,}. {layouts[0].values}")
         if count := ignored.get(FAILED):
             kind = "with another status" if self._options.status else "that failed"
             notes.append(f"Requests {kind} were left out: {count:,}. --status all keeps them.")
         if count := ignored.get(NOT_A_REQUEST):
             notes.append(f"Records that are not requests were passed over: {count:,}.")
+        if self._requests.redirects and not self._options.status:
+            notes.append(
+                f"Reads that were redirects: {self._requests.redirects:,}. A redirect and the "
+                "request that follows it are one visit. To leave them out, give --status 2xx,304."
+            )
+        if {"get", "select"} <= self.operations["reads"].keys() and not self._options.reads:
+            notes.append(
+                "SELECT was taken for a read. If it picks a database, give --ignore select."
+            )
+        if self._stripped and not self._has_queries:
+            notes.append(
+                f"The log has stripped the queries from URLs such as {shown(self._stripped)}, so "
+                "one key may stand for many items. Have the server log them (in Squid, with "
+                "strip_query_terms off)."
+            )
         for one, other in _lookalikes(self.paths):
             notes.append(f"{one} and {other} begin alike. If one is a copy, events count twice.")
         if len(self.sites) > 1:
@@ -184,13 +232,13 @@ class Log:
         self, parts: list[Any], reader: EventReader, options: LogOptions
     ) -> Iterator[pl.DataFrame]:
         """Three threads: one cuts the text, one checks the rows, and the caller's uses them."""
+        updates = reader is self._updates
         if len(parts) > 1:
-            updates = reader is self._updates
             parts = sorted(parts, key=lambda part: _start(part, options, updates))
 
         def cut() -> Generator[Any, None, None]:
             for part in parts:
-                with closing(grids(part, options)) as source:
+                with closing(_grids(part, options, updates)) as source:
                     yield from map(reader.rows, source)
 
         def checked() -> Generator[pl.DataFrame, None, None]:
@@ -213,7 +261,11 @@ def _start(source: Any, options: LogOptions, updates: bool) -> tuple[float, str]
     timeline = Timeline()
     if not _is_stream(source):
         reader = EventReader(options, timeline, Damage(skip=True), updates)
-        with muted(), suppress(InputError), closing(grids(source, options, _GLANCE)) as parts:
+        with (
+            muted(),
+            suppress(InputError),
+            closing(_grids(source, options, updates, _GLANCE)) as parts,
+        ):
             for grid in itertools.islice(parts, 2):
                 if timeline.origin is None:
                     reader.events(reader.rows(grid))
@@ -269,12 +321,18 @@ def _source_name(source: Any) -> str:
     return "standard input" if str(source) == STDIN else str(source)
 
 
-def grids(source: Any, options: LogOptions, size: int | None = None) -> Generator[Grid, None, None]:
+def _grids(
+    source: Any, options: LogOptions, updates: bool, size: int | None = None
+) -> Generator[Grid, None, None]:
     """The rows of a part of a log, from about ``size`` bytes at a time."""
     place, score = _source_name(source), partial(header_score, options=options)
-    text = partial(text_grids, place=place, options=options)
+    text = partial(text_grids, place=place, options=options, updates=updates)
     table = TableOptions(LOG, sheet=options.sheet, encoding=options.encoding)
-    return stream_table(source, place, score, table, text, size)
+    with closing(stream_table(source, place, score, table, text, size)) as grids:
+        for grid in grids:
+            if options.log_format and not updates and grid.lines is None:
+                raise InputError(f"--log-format is for lines of text, but {place} is not. Drop it.")
+            yield grid
 
 
 def _read_ahead(source: Generator[_Block, None, None]) -> Generator[_Block, None, None]:

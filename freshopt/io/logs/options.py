@@ -1,7 +1,7 @@
 """The options that settle how a log is read. Each is both a keyword and a command's flag."""
 
 import re
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -24,10 +24,14 @@ class LogOptions:
     count: str | None = None
     size: str | None = None
     host: str | None = None
+    query: str | None = None
     cache: str | None = None
     status_column: str | None = None
     #: The statuses to keep, such as 200 or 2xx; empty for all, and None for those of success.
     status: frozenset[str] | None = None
+    #: For each of some columns, the values of the rows to keep.
+    where: dict[str, list[str]] | None = None
+    log_format: str | None = None
     updates: Any = None
     skip_bad: bool | None = None
     reads: frozenset[str] | None = None
@@ -60,6 +64,8 @@ def log_options(given: dict[str, Any]) -> LogOptions:
         del checked["cache"]
     if checked.get("status") and checked.get("status_column", "").lower() == "none":
         raise InputError("--status lists statuses, but --status-column is none. Drop one of them.")
+    if checked.keys() >= {"log_format", "separator"}:
+        raise InputError("--log-format says what parts the cells. Drop --separator.")
     return LogOptions(**checked)
 
 
@@ -87,6 +93,10 @@ def _checked(key: str, value: Any) -> Any:
         listed = map(str, value) if is_list else str(value).split(",")
         words = frozenset(word.strip().lower() for word in listed) - {""}
         return _statuses(words, value) if key == "status" else words
+    if key == "where":
+        return _conditions(value)
+    if key == "log_format" and not isinstance(value, str):
+        raise InputError(f"--log-format is {validate.shown(value)}. Give it as text.")
     if key == "duration":
         return seconds(flag(key), value)
     if key == "time_unit":
@@ -96,6 +106,26 @@ def _checked(key: str, value: Any) -> Any:
     if not isinstance(value, str | int) or value is True:
         raise InputError(f"{flag(key)} is {validate.shown(value)}. Give it as text.")
     return "none" if value is False else str(value)
+
+
+def _conditions(where: Any) -> dict[str, list[str]]:
+    """From ``"a=1"``, from a list such as ``["a=1", "a=2"]``, or from ``{"a": [1, 2]}``."""
+    if isinstance(where, Mapping):
+        return {str(column): list(map(str, _listed(values))) for column, values in where.items()}
+    wanted: dict[str, list[str]] = {}
+    for condition in _listed(where):
+        column, equals, value = str(condition).partition("=")
+        if not (equals and column.strip()) or column.endswith(("!", "<", ">")):
+            raise InputError(
+                f"--where is {validate.shown(condition)}. Give COLUMN=VALUE, such as is_edge=true, "
+                "and repeat the option for each value to keep."
+            )
+        wanted.setdefault(column.strip(), []).append(value.strip())
+    return wanted
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def _statuses(words: frozenset[str], value: Any) -> frozenset[str] | None:

@@ -11,29 +11,24 @@ import polars as pl
 from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.encoding import STRAY
-from freshopt.io.logs.columns import REQUEST_LINE
+from freshopt.io.logs.columns import Layout
+from freshopt.io.logs.operations import split_requests
 from freshopt.io.logs.options import LOG
+from freshopt.io.logs.sizes import RANGES, SIZES
 from freshopt.io.tables.grid import Cells, Grid
 from freshopt.io.tables.numerals import not_numerals, parse_numerals
-from freshopt.io.tables.titles import mostly, sample
 
 #: The events that one row may stand for.
 MAX_COUNT = 10**9
 
-_MOST = {"time": 1e30, "count": MAX_COUNT, "size": 1e30}
+_MOST = {"time": 1e30, "count": MAX_COUNT, **dict.fromkeys(SIZES, 1e30)}
 _REMEDIES = {
     "time": "Give a finite time.",
     "count": f"Give a whole number from 0 to {MAX_COUNT:,}; or --count none if a row is one event.",
-    "size": "Give a size that is not negative, or --size none.",
+    **dict.fromkeys(SIZES, "Give a size that is not negative, or --size none."),
 }
 #: The roles for which a - means that the log has no value.
-_DASHED = ("size", "status_column", "host", "query")
-
-
-def request_lines(grid: Grid, indexes: dict[str, int]) -> list[str]:
-    """Those of ``key`` and ``op`` whose column holds whole requests: ``GET /a HTTP/1.1``."""
-    roles = [role for role in ("key", "op") if role in indexes and len(sample(grid, indexes[role]))]
-    return [role for role in roles if mostly(grid, indexes[role], r"^[A-Z]+ (?:/|\S+ HTTP/)")]
+_DASHED = (*SIZES, *RANGES, "host", "query")
 
 
 def where(grid: Grid, number: int) -> str:
@@ -110,15 +105,14 @@ class Rows:
     Attributes:
         frame: a column for each role, and ``line``, the number of each row in messages.
         titles: the title of the column for each role.
+        unwanted: how many rows ``--where`` left out.
     """
 
-    def __init__(
-        self, grid: Grid, indexes: dict[str, int], requests: list[str], damage: Damage
-    ) -> None:
+    def __init__(self, grid: Grid, layout: Layout, damage: Damage) -> None:
         self.grid, self._damage = grid, damage
-        self.titles = {role: grid.header[k].strip() for role, k in indexes.items()}
+        self.titles = {role: grid.header[k].strip() for role, k in layout.columns.items()}
         bare = grid.lines is not None and _is_bare(grid.lines.block.data)
-        cells = {role: _values(grid.column(k), role, bare) for role, k in indexes.items()}
+        cells = {role: _values(grid.column(k), role, bare) for role, k in layout.columns.items()}
         texts = [role for role in cells if cells[role].dtype == pl.String]
         empty = pl.all_horizontal(pl.col(*cells).is_null()) & (not grid.of_records)
         header = pl.all_horizontal(
@@ -126,17 +120,20 @@ class Rows:
             *(pl.col(role).eq_missing(self.titles[role]) for role in texts),
         )
         line = grid.lines.numbers if grid.lines else pl.int_range(pl.len()) + grid.first_row
-        frame = pl.DataFrame(cells).with_columns(line=line).filter(~(empty | header))
+        frame, self.unwanted = pl.DataFrame(cells).with_columns(line=line), 0
+        if layout.where:
+            wanted = pl.all_horizontal(_among(grid.column(k), kept) for k, kept in layout.where)
+            self.unwanted = len(frame.filter(~(wanted | empty | header)))
+            frame = frame.filter(wanted)
+        frame = frame.filter(~(empty | header))
         if "date" in frame:
             frame = frame.with_columns(time=pl.concat_str("date", "time", separator=" "))
+        if layout.requests:
+            frame = _with_requests_split(frame, layout)
         if "query" in frame:
-            frame = frame.with_columns(key=pl.col("key") + ("?" + pl.col("query")).fill_null(""))
-        for role in requests:
-            part = frame[role].str.extract(REQUEST_LINE, 2 if role == "key" else 1)
-            junk = part.is_null() & frame[role].is_not_null()
-            frame = frame.with_columns(part)
-            if "op" in frame:
-                frame = frame.with_columns(op=pl.when(junk).then(pl.lit("-")).otherwise("op"))
+            key, query = pl.col("key"), pl.col("query").str.strip_prefix("?")
+            joins = (query != "") & ~key.str.contains("?", literal=True)
+            frame = frame.with_columns(key=pl.when(joins).then(key + "?" + query).otherwise(key))
         self.frame = frame.drop("date", "query", strict=False)
 
     def describe(self, role: str, index: int) -> str:
@@ -182,9 +179,27 @@ class Rows:
         valid = numbers.is_between(-_MOST[role] if role == "time" else 0, _MOST[role])
         if role == "count":
             valid &= numbers == numbers.floor()
-        elif role == "size":
+        elif role in SIZES:
             valid |= numbers == -1  # unknown, like 0
-        self.put(role, numbers, ~valid.fill_null(role == "size"), f". {_REMEDIES[role]}")
+        self.put(role, numbers, ~valid.fill_null(role in SIZES), f". {_REMEDIES[role]}")
+
+
+def _with_requests_split(frame: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    """Rows with the URL of a request line as their key, and its method as their operation."""
+    method, url = split_requests(frame[layout.requests[0]])
+    if "key" in layout.requests:
+        frame = frame.with_columns(key=url)
+    if "op" not in frame:
+        return frame
+    if "op" in layout.requests:
+        return frame.with_columns(op=method)
+    return frame.with_columns(op=pl.when(method == "-").then(method).otherwise("op"))
+
+
+def _among(cells: Cells, values: list[str]) -> pl.Series:
+    """Which cells have one of some values, in any letter case. A - is the same as nothing."""
+    text = _values(cells, "query", bare=False).fill_null("").str.to_lowercase()
+    return text.is_in(["" if value == "-" else value.lower() for value in values])
 
 
 def _is_bare(data: bytes) -> bool:

@@ -32,7 +32,9 @@ _FORMATS = (
     "%d.%m.%Y %H:%M:%S%.f",
     "%d %b %Y %H:%M:%S%.f",
     "%d/%b/%Y:%H:%M:%S %z",
-    "[%d/%b/%Y:%H:%M:%S %z]",
+    "%d/%b/%Y:%H:%M:%S%.f %z",
+    "%d/%b/%Y:%H:%M:%S%.f",
+    "%Y-%m-%d %H:%M:%S%.f %z",
     "%a, %d %b %Y %H:%M:%S GMT",
 )
 _EXAMPLE = "2024-01-31T12:00:00Z"
@@ -206,7 +208,7 @@ class Clock:
                 return SECONDS[unit]
         raise InputError(
             f"The times of {self._place}, such as {first:.0f}, are too large to be seconds. "
-            "Give --time-unit; or, if they are dates, --time-format '%Y%m%d%H%M%S'."
+            "If they are dates, give --time-format '%Y%m%d%H%M%S'. If not, give --time-unit."
         )
 
 

@@ -3,6 +3,10 @@
 The first rows are cut at each usual separator in turn, and the row that then has the most wanted
 titles is the header. Polars cuts the text below it if that keeps to RFC 4180. Any other text, such
 as padded cells or rows of several lengths, goes to Python's slower and more forgiving reader.
+
+A stray quote can swallow every row up to the next one. Programs that write tabs or spaces seldom
+escape their quotes, so there a quote is a character unless it encloses a whole cell. With any
+separator, a cell that takes in a line break gets a note.
 """
 
 import csv
@@ -18,12 +22,14 @@ import polars as pl
 
 from freshopt.core.ceilings import MAX_ITEMS
 from freshopt.core.errors import InputError
+from freshopt.core.notes import notify
 from freshopt.core.validate import shown
 from freshopt.io.ceilings import MAX_TITLE_ROWS
 from freshopt.io.tables.grid import Block, Grid, HeaderScore, Lines, check_size, header_rank
 from freshopt.io.tables.options import TableOptions, Terms
 
 SEPARATORS = ",;\t| "
+_QUOTED = re.compile(r'"(?:[^"]++|"")*+"')
 #: The header is sought in this much, so that a long file is not cut at every separator in turn.
 _HEAD_BYTES = 1 << 20
 
@@ -79,6 +85,9 @@ def delimited_grid(data: bytes, place: str, score: HeaderScore, options: TableOp
         frame, _, faults, _ = _irregular_rows(body, header, options.terms, whole=True)
         if faults:
             raise InputError(f"{place}, row {header.row + 1 + min(faults)}, {faults[min(faults)]}")
+    if b'"' in data:
+        numbers = range(header.row + 1, header.row + 1 + len(frame))
+        _note_line_breaks(frame, header, f"{place}, row", numbers, set())
     return Grid.of(frame, place, header.titles, header.row + 1, header.separator)
 
 
@@ -91,6 +100,7 @@ def delimited_grids(
     top = header.separator.join("x" for _ in header.titles).encode() + b"\n"
     rest = Block(b"", 0)  # a row whose quoted cell goes on in the next block
     ragged = False  # whether some row so far has left out its last cell
+    noted: set[int] = set()
     for data, line in chain(blocks, [Block(b"", header.end + 1)]):
         block = Block(rest.data + data, rest.line if rest.data else line)
         frame = _regular_rows(top + block.data, header._replace(start=0, end=1))
@@ -108,6 +118,8 @@ def delimited_grids(
         if unended and not ragged and 0 < data.count(header.separator.encode()) < frame.width - 1:
             frame, faults = frame.clear(1), {line: "has too few cells."}
         ragged = ragged or frame.to_series(-1).has_nulls()
+        if b'"' in block.data and len(frame) < len(block.data.splitlines()):
+            _note_line_breaks(frame, header, f"{place}, line", numbers, noted)
         lines = Lines(block, numbers, faults)
         yield Grid.of(frame, place, header.titles, block.line, header.separator, lines)
 
@@ -121,6 +133,20 @@ def _first_lines(frame: pl.DataFrame, block: Block) -> pl.Series:
     return numbers + frame.select(within.cum_sum() - within).to_series()
 
 
+def _note_line_breaks(
+    frame: pl.DataFrame, header: Header, place: str, numbers: range | pl.Series, noted: set[int]
+) -> None:
+    """Point out the first cell with a line break in each column that is not yet ``noted``."""
+    for index, cells in enumerate(frame.iter_columns()):
+        if index not in noted and len(broken := cells.str.contains("[\r\n]").arg_true()):
+            noted.add(index)
+            notify(
+                f"{place} {numbers[broken[0]]}, column {shown(header.titles[index])}, has a line "
+                f"break between quotes: {shown(cells[broken[0]])}. If a stray quote has joined "
+                'several rows, write that cell in quotes, with its own quote doubled: "12"" disk".'
+            )
+
+
 def line_count(data: bytes) -> int:
     """The line ends in text, several times quicker than ``bytes.count``."""
     codes = np.frombuffer(data, np.uint8)
@@ -132,7 +158,10 @@ def first_rows(lines: list[bytes], separator: str | None) -> list[Header]:
     """The rows that could be the header, cut at ``separator`` or else at each usual one."""
     rows = []
     for mark in separator or SEPARATORS:
-        texts = (line.decode(errors="replace") for line in lines)
+        texts: Iterable[str] = (line.decode(errors="replace") for line in lines)
+        if mark in "\t ":
+            top = "".join(islice(texts, 10 * MAX_TITLE_ROWS))
+            texts = io.StringIO(_with_strays_escaped(top, mark), newline="")
         reader, start = csv.reader(texts, delimiter=mark, skipinitialspace=True), 0
         with suppress(csv.Error):
             for row, titles in enumerate(islice(reader, MAX_TITLE_ROWS + 1), start=1):
@@ -154,7 +183,7 @@ def _regular_rows(data: bytes, header: Header) -> pl.DataFrame | None:
         return None
     schema = {str(k): pl.String for k in range(len(header.titles))}
     try:
-        return pl.read_csv(
+        frame = pl.read_csv(
             data,
             has_header=False,
             skip_lines=header.start,
@@ -163,6 +192,11 @@ def _regular_rows(data: bytes, header: Header) -> pl.DataFrame | None:
         ).slice(1)
     except pl.exceptions.PolarsError:
         return None
+    # Two stray quotes can pass for a pair, but then there is a tab or a line break between them.
+    in_doubt = header.separator == "\t" and b'"' in data
+    if in_doubt and any(cells.str.contains("[\t\n]").any() for cells in frame.iter_columns()):
+        return None
+    return frame
 
 
 def _quotes_are_regular(data: bytes, separator: str) -> bool:
@@ -186,6 +220,8 @@ def _irregular_rows(
         more: whether it is a block of a stream with more to come, so that a quote may be open.
     """
     text, mark, width = data.decode(errors="replace"), header.separator, len(header.titles)
+    if mark in "\t ":
+        text = _with_strays_escaped(text, mark, width, more)
     if mark != " " and '"' in text:  # spaces around a quoted cell are only padding
         quoted_cell = rf'(?<![^{re.escape(mark)}\r\n]) *+("(?:[^"]++|"")*+") *'
         text = re.sub(quoted_cell, r"\1", text)
@@ -201,6 +237,45 @@ def _irregular_rows(
     above = pl.Series([0, *accumulate(line[-1] == "\n" for line in lines)], dtype=pl.Int64)
     rest = "".join(lines[starts[-1] :]).encode()
     return _Cut(frame.select(pl.all().replace("", None)), above[starts], faults, rest)
+
+
+def _with_strays_escaped(text: str, mark: str, width: int = 0, more: bool = False) -> str:
+    """Text in which each cell that starts with a stray quote is written as CSV would have it.
+
+    ``width`` is the number of cells in a row, if that is known. With ``more`` to come, a quote
+    that is still open on the last line is left for the next block to settle.
+    """
+    opening = re.compile(rf'(?<![^{mark}\r\n]) *+"')
+    cell_end = re.compile(rf" *(?:[{mark}\r\n]|$)")
+
+    parts, copied, at = [], 0, 0
+    while found := opening.search(text, at):
+        start = found.end() - 1
+        if quoted := _QUOTED.match(text, start):
+            at = quoted.end()
+            if cell_end.match(text, at) and not _spans_cells(text, start, at, mark, width):
+                continue
+        elif more and not _spans_cells(text, start, len(text) - 1, mark, width):
+            break
+        at = next(cell_end.finditer(text, start)).start()
+        parts += [text[copied:start], '"', text[start:at].replace('"', '""'), '"']
+        copied = at
+    return "".join([*parts, text[copied:]])
+
+
+def _spans_cells(text: str, start: int, end: int, mark: str, width: int) -> bool:
+    """Whether two quotes are in cells of their own: their lines are whole rows if read plainly."""
+    within = text[start:end]
+    one_line = "\n" not in within and "\r" not in within
+    closes_no_text = within[-2:-1] in (mark, "\r", "\n")  # a cell that is only a quote is unlikely
+    if mark not in within or closes_no_text or (one_line and mark == " "):
+        return False
+    counts, line_end = [], "\n" if "\n" in text else "\r"
+    for at in (start, end - 1):
+        stop = text.find(line_end, at)
+        line = text[text.rfind(line_end, 0, at) + 1 : stop if stop >= 0 else None]
+        counts.append(len(line.split(None if mark == " " else mark)))
+    return counts[0] == width if one_line else min(counts) >= (width or max(counts))
 
 
 def _csv_rows(

@@ -1,7 +1,7 @@
 """A table as it was found: a header, and columns of cells that are not yet interpreted."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import polars as pl
@@ -13,6 +13,8 @@ from freshopt.io.tables.options import CATALOGUE, Terms
 
 #: How many of the wanted columns a row would name if it were the header.
 HeaderScore = Callable[[Sequence[str]], int]
+#: A column is judged by at most this many of its cells.
+_SAMPLE = 1000
 
 
 class Cells(NamedTuple):
@@ -86,6 +88,25 @@ class Grid:
     separator: str | None = None
     lines: Lines | None = None
     terms: Terms = CATALOGUE
+    _samples: dict[int, pl.Series] = field(default_factory=dict, init=False)
+
+    def sample(self, index: int) -> pl.Series:
+        """Some values from all along a column, as text. An empty cell or a - is no value."""
+        if index not in self._samples:
+            text, number = self.column(index)
+            if number.count():
+                values = number.cast(pl.Int64, strict=False).drop_nulls()
+            else:
+                values = text.filter((text != "-") & (text != ""))
+            values = values.gather_every(len(values) // _SAMPLE + 1)
+            values = values.cast(pl.String).str.strip_chars()
+            self._samples[index] = values.filter(~values.is_in(["", "-"]))
+        return self._samples[index]
+
+    def mostly(self, index: int, pattern: str) -> bool:
+        """Whether a column has values, and at least half of them match a pattern."""
+        values = self.sample(index)
+        return 2 * values.str.contains(pattern).sum() >= len(values) > 0
 
     @property
     def of_records(self) -> bool:

@@ -1,32 +1,26 @@
 """Write a table as CSV, TSV or Parquet, with text that a spreadsheet will not run."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from freshopt.core.errors import InputError
-from freshopt.io.atomic import PathLike, replacing
+from freshopt.io.atomic import PathLike, check_ending, replacing
 from freshopt.io.text import file_name
 
 #: Text that a spreadsheet would take for a formula. It is written after an apostrophe, and so is
 #: such text that has apostrophes before it already, so that reading can always take one off.
 _FORMULA = r"'*(?:[\t\r]|\s*[=+\-@])"
+_TEXT = (".csv", ".tsv")
 _COMPRESSIONS: dict[str, Any] = {".gz": "gzip", ".zst": "zstd"}
-_UNWRITTEN = (".xlsx", ".xlsm", ".xls", ".ods", ".json", ".toml", ".zip", ".bz2", ".xz")
 
 
 def table_format(path: PathLike) -> str:
     """``csv``, ``tsv`` or ``parquet``, by the name. Call it early to refuse any other kind."""
-    name = Path(file_name(path)).name.lower()
-    inner = re.sub(r"\.(gz|zst)$", "", name)
-    if inner.endswith(_UNWRITTEN) or (inner != name and inner.endswith(".parquet")):
-        raise InputError(
-            f"Cannot write a table as {path}. End the name in .csv, .tsv or .parquet; "
-            "the first two may be followed by .gz or .zst."
-        )
-    return {".tsv": "tsv", ".parquet": "parquet"}.get(Path(inner).suffix, "csv")
+    name = file_name(path).lower()
+    packed = next(filter(name.endswith, _COMPRESSIONS), "")
+    check_ending(path, "a table", _TEXT if packed else (*_TEXT, ".parquet"), less=packed)
+    return {".tsv": "tsv", ".parquet": "parquet"}.get(Path(name.removesuffix(packed)).suffix, "csv")
 
 
 def write_table(frame: pl.DataFrame, path: PathLike) -> None:
