@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from freshopt.simulation.compare import compare as compare
     from freshopt.simulation.simulate import simulate as simulate
     from freshopt.solving.solve import solve as solve
+    from freshopt.studies.least import least as least
     from freshopt.studies.plots import plot_comparison as plot_comparison
     from freshopt.studies.plots import plot_policy as plot_policy
     from freshopt.studies.plots import plot_sweep as plot_sweep
@@ -80,6 +81,7 @@ _HOMES = {
     "audit": "checks.audit",
     "hunt": "checks.hunt",
     "sweep": "studies.sweep",
+    "least": "studies.least",
     "plot_policy": "studies.plots",
     "plot_comparison": "studies.plots",
     "plot_sweep": "studies.plots",

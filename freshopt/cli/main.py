@@ -26,6 +26,7 @@ COMMANDS = (
     "audit",
     "fit",
     "sweep",
+    "least",
 )
 
 app = typer.Typer(

@@ -10,7 +10,10 @@ from freshopt.cli import common
 from freshopt.cli.common import Exit
 from freshopt.core.display import printable
 
-EXAMPLE = "freshopt sweep --over caches.count=2..6 --over caches.split=optimal,equal -o results.csv"
+EXAMPLE = (
+    "freshopt sweep --over caches.count=2..6 --over caches.split=optimal,equal -o results.csv\n"
+    "  freshopt sweep --over limits.storage=auto --set caches.split=0.5,0.3,0.2 --plot cost.png"
+)
 
 
 def command(
@@ -21,7 +24,7 @@ def command(
             "--over",
             metavar="SECTION.KEY=V1,V2,...",
             help="A key to vary. A value may be a list in brackets, a run such as 2..6, or none. "
-            "Repeat it for a grid.",
+            "Repeat it for a grid. For a limit, KEY=auto finds the whole frontier of cost.",
         ),
     ] = None,
     settings: common.Settings = None,

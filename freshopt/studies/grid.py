@@ -11,6 +11,7 @@ from freshopt.core.errors import InputError
 from freshopt.core.validate import is_list, shown
 from freshopt.io.overrides import parse_overrides
 from freshopt.io.sections import check_key
+from freshopt.studies.limit_key import checked_limit
 
 #: Every point is listed and digested before the first is solved.
 MAX_POINTS = 100_000
@@ -19,9 +20,13 @@ Over = Mapping[str, Iterable[Any]] | Iterable[str]
 #: A value for each varied key.
 Point = dict[str, Any]
 
+#: In place of a limit's values, it asks for the frontier of cost against that limit.
+AUTO = "auto"
+
 #: The keys whose value may be a list of rows.
 _TABLES = (".cache_rates", ".weights", ".set_charges")
 _TOKEN = re.compile(r"""(?:^|(?<=,))\s*(?:"[^"]*"|'[^']*')|[][(),]""")
+_TAKES_TEXT = re.compile(r"^(items|previous)\.(?!added)|\.(name|items|caches)$")
 _RUN = re.compile(r"(\d{1,15})\s*\.\.\s*(\d{1,15})")
 
 
@@ -45,6 +50,23 @@ def grid_points(over: Over) -> list[Point]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
+def frontier_key(points: list[Point]) -> str | None:
+    """The key whose value is ``auto``, if there is one."""
+    keys = [key for key in points[0] if any(_is_auto(key, point[key]) for point in points)]
+    if len(keys) > 1:
+        raise InputError(
+            f"--over has auto for {' and '.join(keys)}. List the values of all but one."
+        )
+    if keys and not all(_is_auto(keys[0], point[keys[0]]) for point in points):
+        raise InputError(f"--over {keys[0]} has auto among other values. Give it alone.")
+    return checked_limit(keys[0]) if keys else None
+
+
+def _is_auto(key: str, value: Any) -> bool:
+    """To a key that takes text, such as a file's name, it is a word like any other."""
+    return isinstance(value, str) and value.lower() == AUTO and not _TAKES_TEXT.search(key)
+
+
 def _size(values: list[Any]) -> str:
     return f"over {MAX_POINTS:,}" if len(values) > MAX_POINTS else f"{len(values):,}"
 
@@ -53,6 +75,7 @@ def _axes(over: Over) -> Iterator[tuple[str, Iterable[Any]]]:
     if isinstance(over, Mapping):
         for typed, values in over.items():
             key = check_key(typed)
+            values = [values] if _is_auto(key, values) else values
             if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
                 raise InputError(f"over[{typed!r}] is {shown(values)}. Give a list of values.")
             yield key, (_plain(key, value) for value in values)

@@ -53,6 +53,10 @@ COLUMNS: dict[str, type] = {
     "fingerprint": str,
     "checksum": str,
 }
+#: The further columns of a sweep with ``auto``; see ``frontier.py``.
+FRONTIER_COLUMNS = {"frontier": str} | dict.fromkeys(
+    ["used", "step", "line_cost", "line_price"], float
+)
 #: Theorem 1's thousands of shares would not fit in a spreadsheet's cell.
 _MOST_SHARES = 64
 #: Saving takes at most about this fraction of the time, however quick the points are.
@@ -115,26 +119,34 @@ def failed_row(reason: str) -> Row:
 
 
 class Results:
-    """The rows so far, by fingerprint, starting with those that ``path`` already has."""
+    """The rows so far, by fingerprint. Those that ``path`` already has are not solved again."""
 
-    def __init__(
-        self,
-        points: list[Point],
-        fingerprints: list[str],
-        path: PathLike | None,
-        columns: dict[str, type] = COLUMNS,
-    ) -> None:
+    def __init__(self, keys: list[str], path: PathLike | None, columns: dict[str, type]) -> None:
+        self._columns = [*keys, *columns]
         self._schema = pl.Schema(columns)
         self.rows: dict[str, Row] = {}
         self.path = path
-        keys = [_key_column(key, [point[key] for point in points]) for key in points[0]]
-        self._grid = pl.DataFrame([*keys, pl.Series("fingerprint", fingerprints)])
+        self._grid = pl.DataFrame(schema=dict.fromkeys([*keys, "fingerprint"], pl.String))
+        #: The intact rows of the file that no point has claimed yet.
+        self._unclaimed: dict[str, Row] = {}
         self._table = pl.DataFrame(schema=self._schema)
         self._tabled = self._saved = 0
         self._next_save = 0.0
         self._must_keep_old = False
         if path is not None and os.path.isfile(path) and os.path.getsize(path):
             self._resume(path)
+
+    def lay_out(self, points: list[Point], fingerprints: list[str]) -> None:
+        """Set the table's points, in their order, and take the rows that the file has for them."""
+        keys = [_key_column(key, [point[key] for point in points]) for key in points[0]]
+        self._grid = pl.DataFrame([*keys, pl.Series("fingerprint", fingerprints)])
+        self.claim(fingerprints)
+
+    def claim(self, fingerprints: Iterable[str]) -> None:
+        """Take the rows that the file has for some points."""
+        for key in fingerprints:
+            if key in self._unclaimed:
+                self.rows[key] = self._unclaimed.pop(key)
 
     def table(self) -> pl.DataFrame:
         """The finished rows, in the order of the grid."""
@@ -157,9 +169,8 @@ class Results:
         """Write the table. Until some point is more than bad input, the old file stays as it is."""
         if self.path is None or self.all_invalid:
             return
-        if self._must_keep_old:
+        if not self._saved and (self._must_keep_old or self._unclaimed):
             _keep_copy(Path(self.path))
-            self._must_keep_old = False
         write_table(self.table(), self.path)
         self._saved = len(self.rows)
 
@@ -168,12 +179,8 @@ class Results:
         """Whether every row so far, if there is any, is bad input."""
         return all(row["status"] == "invalid" for row in self.rows.values())
 
-    @property
-    def _columns(self) -> list[str]:
-        return [*self._grid.columns[:-1], *self._schema]
-
     def _resume(self, path: PathLike) -> None:
-        """Take the unaltered rows of our points. Those that gave an error are tried again."""
+        """Read the unaltered rows. Those that gave an error are tried again."""
         try:
             old = read_table(path)
             known = {k: kind for k, kind in self._schema.items() if k in COLUMNS or k in old}
@@ -182,9 +189,8 @@ class Results:
             self._must_keep_old = True
             return
         answers = rows.filter(pl.col("error").is_null())
-        ours = answers.join(self._grid, on="fingerprint", how="semi")
-        intact = [row for row in ours.iter_rows(named=True) if row["checksum"] == _checksum(row)]
-        self.rows = {row["fingerprint"]: row for row in intact}
+        intact = [row for row in answers.iter_rows(named=True) if row["checksum"] == _checksum(row)]
+        self._unclaimed = {row["fingerprint"]: row for row in intact}
         self._must_keep_old = len(intact) < len(answers) or old.columns != self._columns
 
 

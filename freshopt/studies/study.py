@@ -25,7 +25,7 @@ from freshopt.io.problem_file import build_problem
 from freshopt.io.sections import SOURCES, Sections, build_items, item_keys
 from freshopt.io.tables.options import PLAN_OPTIONS
 from freshopt.studies.grid import Point
-from freshopt.studies.results import extra_columns, with_extras
+from freshopt.studies.results import FRONTIER_COLUMNS, extra_columns, with_extras
 
 #: Lists longer than this are digested once, not for each point.
 _SHORT = 100
@@ -38,6 +38,7 @@ class Study:
     The sections need not form a problem until a point is laid over them.
 
     Attributes:
+        frontier: the key whose values are ``auto``, if there is one.
         catalogues: for each way of reading a file that some point asks for, the keys of
             ``[items]`` that list what was read, or why it could not be read.
         plans: likewise, each previous plan.
@@ -46,6 +47,7 @@ class Study:
     sections: Sections
     settings: dict[str, Any]
     options: dict[str, Any]
+    frontier: str | None = None
     catalogues: dict[str, dict[str, Any] | InputError] = field(default_factory=dict)
     plans: dict[str, dict[str, Any] | PlanTable | InputError] = field(default_factory=dict)
 
@@ -83,8 +85,15 @@ class Study:
                 if keys or name not in ("refresh", "rules", "previous")
             }
 
+        def stated(point: Point) -> list[Any]:
+            if self.frontier is None:
+                return [described(point)]
+            # The problem's own value of that key can decide where the frontier ends.
+            rest = {key: value for key, value in point.items() if key != self.frontier}
+            return [described(point), self.frontier, described(rest)]
+
         # The letter keeps a spreadsheet from taking a digest for a number.
-        return [f"p{_digest([__version__, described(point)])[:16]}" for point in points]
+        return [f"p{_digest([__version__, *stated(point)])[:16]}" for point in points]
 
     def columns(self, points: list[Point]) -> dict[str, type]:
         """The columns of results, with those that only some points' rules or plans need."""
@@ -92,7 +101,7 @@ class Study:
         for point in points:
             with suppress(InputError):
                 extra |= extra_columns(self._sections(point))
-        return with_extras(extra)
+        return with_extras(extra | (FRONTIER_COLUMNS if self.frontier else {}))
 
     def _sections(self, point: Point) -> Sections:
         sections = overridden(self.sections, self.settings | point)

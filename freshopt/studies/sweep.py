@@ -24,9 +24,10 @@ from freshopt.io.problem_file import FILE_KEYS, input_files, naming, read_sectio
 from freshopt.io.sections import Sections
 from freshopt.io.tables.output import table_format
 from freshopt.methods.registry import METHODS
-from freshopt.studies.grid import Over, Point, grid_points
+from freshopt.studies.frontier import Frontiers
+from freshopt.studies.grid import Over, Point, frontier_key, grid_points
 from freshopt.studies.pool import dask_backend, local_backend
-from freshopt.studies.results import Results
+from freshopt.studies.results import Results, Row
 from freshopt.studies.study import Study
 
 if TYPE_CHECKING:
@@ -73,6 +74,7 @@ def sweep(
     Args:
         problem: a :class:`Problem`, a problem file, a catalogue, or None for the paper's workload.
         over: the values of each key, as ``{"caches.count": [2, 3]}`` or ``["caches.count=2,3"]``.
+            For one limit, ``"auto"`` chooses the values that trace the frontier of cost against it.
         overrides: keys to change at every point, as for :func:`read_problem`.
         output: a CSV, TSV or Parquet file, saved as rows finish. Rows that it already has for the
             same problem and options are not solved again; anything else in it is kept in a copy.
@@ -86,36 +88,56 @@ def sweep(
     options = _checked_options(method, solver, gap, time_limit)
     options["check"] = validate.flag("check", check)
     jobs = None if jobs is None else validate.whole("--jobs", jobs, MAX_JOBS)
-    study = Study(_sections(problem), parse_overrides(overrides), options)
+    study = Study(_sections(problem), parse_overrides(overrides), options, frontier_key(points))
     if output is not None:
         table_format(output)
         check_outputs([output], sweep_inputs(problem, points, study.settings))
     note_new_rules(study.sections, study.settings | points[0])
-    fingerprints = study.fingerprints(points)
-    results = Results(points, fingerprints, output, study.columns(points))
-    todo = {key: p for key, p in zip(fingerprints, points, strict=True) if key not in results.rows}
-    repeats = Counter(fingerprints)  # points that pose one problem are solved once
-    if done := sum(repeats[key] for key in results.rows):
-        notify(f"{output} already has {done:,} of the {len(points):,} rows, which are kept.")
+    results = Results(list(points[0]), output, study.columns(points))
+    grid = Frontiers(points, study, results) if study.frontier else _Listed(points, study, results)
+    todo = grid.unsolved()
+    total = f"{'at most' if study.frontier else 'the'} {grid.size:,}"
+    if done := grid.done:
+        notify(f"{output} already has {done:,} of {total} rows, which are kept.")
     place = local_backend(study, jobs) if dask is None else dask_backend(study, dask, jobs)
     try:
-        with place as backend, _progress_bar(done, len(points), progress) as bar:
-            for finished in backend.finishing(todo):
-                results.rows.update(finished)
-                done += sum(repeats[key] for key in finished)
-                bar(done)
-                results.checkpoint()
+        with place as backend, _progress_bar(done, grid.size, progress) as bar:
+            while todo:
+                for finished in backend.finishing(todo):
+                    grid.record(finished)
+                    bar(grid.done)
+                    results.checkpoint()
+                todo = grid.unsolved()
     except KeyboardInterrupt:
-        message = f"Interrupted with {done:,} of {len(points):,} points done."
-        if output is not None and done:
+        message = f"Interrupted with {grid.done:,} of {total.removeprefix('the ')} points done."
+        if output is not None and grid.done:
             message += f" They are in {output}; run the same sweep again to go on."
         raise SweepInterrupted(message, results.table()) from None
     finally:
         results.save()
     if results.all_invalid:
-        reason = results.rows[fingerprints[0]]["error"]
+        reason = results.table()["error"][0]
         raise InputError(f"No point of the sweep can be solved. At the first: {reason}")
     return results.table()
+
+
+class _Listed:
+    """A grid whose points are all known from the start. :class:`Frontiers` is the other kind."""
+
+    def __init__(self, points: list[Point], study: Study, results: Results) -> None:
+        fingerprints = study.fingerprints(points)
+        results.lay_out(points, fingerprints)
+        self.size, self._rows = len(points), results.rows
+        self._points = dict(zip(fingerprints, points, strict=True))
+        self._repeats = Counter(fingerprints)  # points that pose one problem are solved once
+        self.done = sum(self._repeats[key] for key in self._rows)
+
+    def unsolved(self) -> dict[str, Point]:
+        return {key: point for key, point in self._points.items() if key not in self._rows}
+
+    def record(self, finished: dict[str, Row]) -> None:
+        self._rows.update(finished)
+        self.done += sum(self._repeats[key] for key in finished)
 
 
 def sweep_inputs(

@@ -11,7 +11,9 @@ from typing import Any
 
 from freshopt.core.errors import FreshoptError, InputError
 from freshopt.solving.solve import solve
+from freshopt.studies.frontier import frontier_row
 from freshopt.studies.grid import Point
+from freshopt.studies.limit_key import limit_key, problem_for
 from freshopt.studies.results import Row, failed_row, invalid_row, solved_row
 from freshopt.studies.study import Study
 
@@ -19,6 +21,10 @@ from freshopt.studies.study import Study
 def solve_point(study: Study, point: Point) -> Row:
     """The row of one point, whatever goes wrong with it."""
     try:
+        if (key := study.frontier) is not None:
+            rest = {name: value for name, value in point.items() if name != key}
+            problem = problem_for(key, lambda more: study.problem(rest | more))
+            return frontier_row(limit_key(problem, key), point[key], study.options)
         solution = solve(study.problem(point), **study.options)
         return (
             failed_row("Its solve was interrupted.")

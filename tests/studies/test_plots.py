@@ -205,3 +205,29 @@ def test_a_cost_with_no_best_hit_ratio_ranks_the_items_by_request_rate(monkeypat
     fo.plot_policy(solution, axes)
     assert [tick.get_text() for tick in contents.get_xticklabels()] == ["high", "middle", "low"]
     assert ratios.lines[0].get_xdata().tolist() == [9, 4, 1]
+
+
+def test_few_items_are_named_beside_their_points_and_no_name_covers_another():
+    names = [f"$page_{n}$" for n in range(12)]
+    solution = fo.solve(fo.Problem(fo.Items(np.linspace(5, 6, 12), 0.1, names=names)))
+    figure = Figure((12.5, 4.2), layout="constrained")
+    fo.plot_policy(solution, axes := figure.subplots(1, 3))
+    figure.draw_without_rendering()
+    assert sorted(text.get_text() for text in axes[2].texts) == sorted(names)
+    assert len({text.xyann for text in axes[2].texts}) == 12
+    for text in axes[2].texts:
+        assert text.xy[1] == pytest.approx(solution.policy.hit_ratio[names.index(text.get_text())])
+
+
+@pytest.mark.parametrize("multicast", [True, False])
+@pytest.mark.parametrize("capacity", [0, 3])
+def test_with_timers_the_last_panel_has_the_ttls(multicast, capacity):
+    items, refresh = fo.Items([9.0, 4.0, 2.0], [1, 0.5, 0]), fo.Refresh(True, multicast)
+    problem = fo.Problem(items, caches=fo.Caches([0.7, 0.3], capacity=capacity), refresh=refresh)
+    solution = fo.solve(problem, check=False)
+    fo.plot_policy(solution, axes := Figure().subplots(1, 3))
+    drawn = {line.get_label(): set(line.get_ydata()) for line in axes[2].lines}
+    assert (drawn.pop("never expires", None) is not None) == bool(capacity)
+    ttl = solution.policy.ttl
+    assert set().union(*drawn.values()) == set(ttl[np.isfinite(ttl)])
+    assert axes[2].get_title() == "TTLs"

@@ -13,6 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.validate import Floats, shown
 from freshopt.io.text import TableSource
+from freshopt.studies.frontier import floor
+from freshopt.studies.limit_key import COUNT
 from freshopt.studies.plots.style import COLOURS, GREY, LITERAL, MARKERS, SLANTED
 from freshopt.studies.results import is_key, label, varied_keys
 
@@ -37,7 +39,8 @@ def plot_sweep(
     """Draw one column of a sweep against another.
 
     A hollow marker is a policy whose gap is still open; for cost, a bar goes down to its bound.
-    A cross on the axis is a point with no policy.
+    A cross on the axis is a point with no policy. A frontier, from ``auto``, has its proven bound
+    dashed beneath it.
 
     Args:
         table: what :func:`sweep` returns, the same as a pandas frame, or the file that it saved.
@@ -57,7 +60,11 @@ def plot_sweep(
         ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
     elif not isinstance(ax, Axes):
         raise InputError(f"ax is {shown(ax)}. Give one Matplotlib axes.")
-    places, ordered = _lay_out_x(ax, frame[x])
+    frontier = y == "cost" and "frontier" in frame and x in frame["frontier"].to_list()
+    if frontier and frame[x].null_count() < len(frame):
+        frame = frame.drop_nulls(x)  # an end that no policy has is at no value
+    # A frontier's points were chosen for linear axes.
+    places, ordered = _lay_out_x(ax, frame[x], linear=frontier)
     values, bounds = frame[y].cast(float).to_numpy(), _numbers(frame, "lower_bound")
     status = frame["status"].to_numpy() if "status" in frame else np.full(len(frame), "")
     unproven = (status == "feasible") & np.isfinite(values)
@@ -79,6 +86,8 @@ def plot_sweep(
             linestyle="-" if ordered else "",
             label=", ".join(map(label, group)) if number in named else None,
         )
+        if frontier:
+            _draw_floor(ax, frame[rows], x, colour)
         if len(open_ := rows[unproven[rows]]):
             ax.plot(places[open_], values[open_], marker, color=colour, markerfacecolor="white")
             if y == "cost":
@@ -89,13 +98,28 @@ def plot_sweep(
     if no_policy.any():
         ax.update_datalim([(p, 0) for p in places[no_policy]], updatey=False)
         ax.margins(y=0.12)
-    if _spans_decades(values[np.isfinite(values)], 1000):
+    if not frontier and _spans_decades(values[np.isfinite(values)], 1000):
         ax.set_yscale("log")
     ax.set_xlabel(x, **LITERAL)
     ax.set_ylabel(y, **LITERAL)
     ax.grid(alpha=0.25)
-    _legend(ax, by, bool(unproven.any()), bool(no_policy.any()))
+    _legend(ax, by, bool(unproven.any()), bool(no_policy.any()), frontier)
     return ax
+
+
+def _draw_floor(ax: Axes, line: "pl.DataFrame", key: str, colour: Any) -> None:
+    """Dash the bound that a frontier's rows prove, and shade what lies between it and the curve."""
+    line = line.drop_nulls([key, "cost"])
+    if line.is_empty() or any(line[other].n_unique() > 1 for other in {*varied_keys(line)} - {key}):
+        return  # rows of different problems prove nothing about each other
+    solved, costs = _numbers(line, key), _numbers(line, "cost")
+    values = np.interp(np.arange(0, len(solved) - 0.99, 1 / 32), np.arange(len(solved)), solved)
+    if step := line["step"][0]:
+        values = solved if key == COUNT else np.unique(np.round(values / step) * step)
+    bound = floor(line.to_dicts(), key, values)
+    ax.plot(values, bound, "--", color=colour, linewidth=1)
+    chord = np.interp(values, solved, costs)
+    ax.fill_between(values, bound, np.fmax(chord, bound), color=colour, alpha=0.15, linewidth=0)
 
 
 def _frame(table: Any) -> "pl.DataFrame":
@@ -123,6 +147,8 @@ def _roles(frame: "pl.DataFrame", x: str | None, y: str, by: Any) -> tuple[str, 
     if x is None:
         if not (free := [key for key in keys if key not in (by or ())]):
             raise InputError("The table has no varied key to draw against. Name a column as x.")
+        if "frontier" in frame:
+            free = [key for key in free if key in frame["frontier"].to_list()] or free
         counts = {key: frame[key].n_unique() for key in free}
         x = max(free, key=lambda k: (counts[k] > 1 and frame[k].dtype.is_numeric(), counts[k]))
     for role, name in (("x", x), ("y", y), *(("by", name) for name in by or ())):
@@ -142,19 +168,16 @@ def _numbers(frame: "pl.DataFrame", name: str) -> Floats:
     return frame[name].cast(float).to_numpy() if name in frame else np.full(len(frame), np.nan)
 
 
-def _lay_out_x(ax: Axes, column: "pl.Series") -> tuple[Floats, bool]:
+def _lay_out_x(ax: Axes, column: "pl.Series", linear: bool) -> tuple[Floats, bool]:
     """Each row's place along the axis, and whether the places have an order."""
     unset = column.has_nulls() and is_key(column.name)  # such as no limit, beside some limits
     if column.dtype.is_numeric() and not unset:
         places = column.cast(float).to_numpy()
         distinct = np.unique(places[np.isfinite(places)])
-        if _spans_decades(distinct, 30) and np.median(distinct) < distinct[-1] / 4:
+        crowded = not linear and len(distinct) > 2 and np.median(distinct) < distinct[-1] / 4
+        if crowded and _spans_decades(distinct, 30):
             ax.set_xscale("log")
-        elif (
-            distinct[:1].tolist() == [0]
-            and _spans_decades(distinct[1:], 100)
-            and np.median(distinct) < distinct[-1] / 4
-        ):
+        elif crowded and distinct[0] == 0 and _spans_decades(distinct[1:], 100):
             ax.set_xscale("symlog", linthresh=distinct[1])
         elif column.dtype.is_integer():
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
@@ -180,7 +203,7 @@ def _colour(number: int, count: int) -> Any:
     return colormaps["viridis"](0.9 * number / (count - 1))
 
 
-def _legend(ax: Axes, by: list[str], unproven: bool, no_policy: bool) -> None:
+def _legend(ax: Axes, by: list[str], unproven: bool, no_policy: bool, frontier: bool) -> None:
     # Matplotlib's own search for labels would drop a name that starts with an underscore.
     handles = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
     for wanted, marker, words in ((unproven, "o", "gap still open"), (no_policy, "x", "no policy")):
@@ -188,6 +211,8 @@ def _legend(ax: Axes, by: list[str], unproven: bool, no_policy: bool) -> None:
             key = Line2D([], [], color=GREY, linestyle="", marker=marker, markerfacecolor="white")
             key.set_label(words)
             handles.append(key)
+    if frontier:
+        handles.append(Line2D([], [], color=GREY, linestyle="--", label="proven lower bound"))
     if not handles:
         return
     beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(handles) > 5 else {}

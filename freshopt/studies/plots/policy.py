@@ -2,7 +2,8 @@
 
 y* is the hit ratio that an item would have with any number of unlimited caches. Items are ranked
 by it, so the paper's optimum is a staircase, and a policy's departures from that stand out. Under
-a cost that has no y*, the request rate takes its place.
+a cost that has no y*, the request rate takes its place. With timers y* is 1 for every item, and the
+last panel shows the TTLs.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.transforms import Bbox
 
 from freshopt.core.display import figure as number
 from freshopt.core.errors import InputError
@@ -22,17 +24,32 @@ from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.solution import Solution
 from freshopt.core.validate import Bools, Floats, Ints, shown
-from freshopt.studies.plots.style import BLUE, CELLS, FEW, GREY, LITERAL, ORANGE, SLANTED, VERMILION
+from freshopt.studies.plots.style import (
+    BLUE,
+    CELLS,
+    COLOURS,
+    FEW,
+    GREY,
+    LITERAL,
+    MARKERS,
+    ORANGE,
+    SLANTED,
+    VERMILION,
+)
 from freshopt.studies.results import label
 
 SIZE = (12.5, 4.2)
 #: More bars than this would be a few pixels each, and are drawn as points.
 _MOST_BARS = 100
 _LONGEST_NAME = 20
+#: About the width of a letter and the height of a line in an item's name, as fractions of a panel.
+_LETTER, _LINE = 0.019, 0.04
 
 
 def plot_policy(solution: Solution, axes: Sequence[Axes] | None = None) -> Figure:
     """Draw each cache's share, the items that it holds, and each item's hit ratio against y*.
+
+    With timers, the last panel has each item's TTL against its request rate.
 
     Args:
         solution: one that has a policy.
@@ -51,16 +68,22 @@ def plot_policy(solution: Solution, axes: Sequence[Axes] | None = None) -> Figur
         raise InputError(f"axes is {shown(axes)}. Give three, as from pyplot.subplots(1, 3).")
     problem = solution.problem
     cost, rate = problem.form.cost, problem.items.request_rate
-    if cost.convex:
+    if ideal := cost.convex and policy.copy_ttl is None:
         merit, words = 1 - problem.form.convex_cost.best_miss(), "y*"
     else:
         merit, words = rate, "request rate"
     relevant = np.flatnonzero((merit > 0) | (policy.copies > 0) | (len(merit) <= FEW))
     ranked = relevant[np.argsort(-merit[relevant], kind="stable")]
+    if not ideal and len(ranked) > FEW:  # the long tail that no cache holds would be blank
+        ranked = ranked[: np.flatnonzero(policy.copies[ranked]).max(initial=FEW) + 1]
     _draw_shares(three[0], policy.split, problem.items)
     _draw_contents(three[1], policy, problem, ranked, words)
-    hit = cost.under(policy).served
-    _draw_hit_ratios(three[2], merit[ranked], hit[ranked], _ruled(problem)[ranked], cost.convex)
+    if policy.copy_ttl is None:
+        hit = cost.under(policy).served[ranked]
+        _draw_hit_ratios(three[2], merit[ranked], hit, _ruled(problem)[ranked], ideal)
+        _name_points(three[2], problem.items, ranked, merit[ranked], hit)
+    else:
+        _draw_ttls(three[2], policy, policy.copy_ttl, problem.items)
     return three[0].figure
 
 
@@ -131,7 +154,7 @@ def _draw_hit_ratios(ax: Axes, merit: Floats, hit: Floats, ruled: Bools, ideal: 
         ax.plot([low, 1], [low, 1], "--", color=GREY, linewidth=1, label="y = y*")
         ax.set(xlim=limits, ylim=limits, xlabel="y*, the best with any split")
     else:
-        ax.set(xscale="log" if (merit > 0).all() else "linear", xlabel="request rate")
+        ax.set(xscale=_scale(merit), xlabel="request rate")
     groups = [(~ruled, "o", VERMILION, "other items" if ruled.any() else "items")]
     groups += [(ruled, "s", BLUE, "singled out by a rule")] if ruled.any() else []
     size = 6 if len(_one_per_cell(merit, hit)) <= 50 else 2.5
@@ -141,6 +164,70 @@ def _draw_hit_ratios(ax: Axes, merit: Floats, hit: Floats, ruled: Bools, ideal: 
         ax.plot(x[keep], y[keep], marker, color=colour, markersize=size, label=words)
     ax.set(title="Hit ratios", ylabel="y, under this policy")
     ax.legend(loc="best", frameon=False)
+
+
+def _draw_ttls(ax: Axes, policy: Policy, ttl: Floats, items: Items) -> None:
+    """Each copy's TTL against its item's request rate. One that never expires goes on top."""
+    item, cache = policy.cells
+    rate, expires = items.request_rate[item], np.isfinite(ttl)
+    longest = ttl[expires].max(initial=0) or 1.0
+    height = np.where(expires, ttl, 3 * longest)
+    ax.set(title="TTLs", xlabel="request rate", ylabel="TTL")
+    ax.set(xscale=_scale(rate), yscale=_scale(height))
+    groups = [(expires, "o", VERMILION, "items")]
+    if policy.ttl_by_cache and 1 < len(policy.split) <= len(COLOURS):
+        names = (f"cache {_name(items.cache_name(k), k)}" for k in range(len(policy.split)))
+        styles = enumerate(zip(MARKERS, COLOURS, names, strict=False))
+        groups = [(expires & (cache == k), *style) for k, style in styles]
+    size = 6 if len(ttl) <= 4 * FEW else 2.5
+    for members, marker, colour, words in [*groups, (~expires, "*", GREY, "never expires")]:
+        if members.any():
+            x, y = rate[members], height[members]
+            keep = _one_per_cell(*(np.log(v) if v.min() > 0 else v for v in (x, y)))
+            ax.plot(x[keep], y[keep], marker, color=colour, markersize=size, label=words)
+    if len(ttl) and (len(groups) > 1 or not expires.all()):
+        legend = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handletextpad=0)
+        for text in legend.get_texts():
+            text.set(**LITERAL)
+    cached, first = np.unique(item, return_index=True)
+    _name_points(ax, items, cached, rate[first], height[first])
+
+
+def _scale(values: Floats) -> str:
+    return "log" if len(values) and 0 < 100 * values.min() <= values.max() else "linear"
+
+
+def _name_points(ax: Axes, items: Items, which: Ints, x: Floats, y: Floats) -> None:
+    """If the items are few, name each in the nearest free place, with a line to its point."""
+    if not 0 < len(which) <= FEW:
+        return
+    ax.autoscale_view()
+    points = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y]))
+    # Boxes are in fractions of the panel. Those of the points keep names off them.
+    taken = [Bbox([point - 0.012, point + 0.012]) for point in points]
+    for index, (across, up), at in zip(which.tolist(), points, zip(x, y, strict=True), strict=True):
+        name = _name(items.name(index), index)
+        width = _LETTER * len(name)
+        places = [
+            Bbox.from_bounds(left, up + (rise - 0.5) * _LINE, width, 0.9 * _LINE)
+            for rise in sorted(range(-FEW, FEW), key=abs)
+            for left in (across + 0.03, across - 0.03 - width)
+        ]
+        inside = [box for box in places if min(box.min) >= 0 and max(box.max) <= 1] or places
+        taken.append(box := min(inside, key=lambda box: box.count_overlaps(taken)))
+        side = int(box.x0 < across)
+        line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.4, "relpos": (side, 0.5)}
+        ax.annotate(
+            name,
+            at,
+            (box.intervalx[side], box.intervaly.mean()),
+            textcoords="axes fraction",
+            arrowprops=line | {"shrinkA": 0, "patchA": None},
+            ha=("left", "right")[side],
+            va="center",
+            fontsize="x-small",
+            **LITERAL,
+        ).set_in_layout(False)
 
 
 def _one_per_cell(x: Floats, y: Floats | Ints) -> Ints:
