@@ -1,5 +1,6 @@
 """The ``freshopt`` command: its table of commands, and errors turned into exit statuses."""
 
+import gc
 import io
 import os
 import sys
@@ -84,4 +85,5 @@ def main() -> None:
         # A solver has not noticed that it was told to stop, or a pipe is idle. Neither is needed.
         sys.stdout.flush()
         os._exit(status)
+    gc.freeze()  # or Python spends half a second on tidying what the solvers' libraries made
     sys.exit(status)
