@@ -106,7 +106,7 @@ class CopyRange(Part):
     most: float = np.inf
 
     def readings(self, policy: Policy, serving: Serving) -> list[Reading]:
-        held = policy.copies_in(self.caches)[self.items]
+        held = policy.copies_in(self.caches, self.items)
         sides = (self.least, held < self.least, True), (self.most, held > self.most, False)
         return [
             Reading(self.name, self.limit, held, allowed, broken, "item", self.items, floor)
@@ -131,7 +131,7 @@ class Term(Part):
     def each(self, policy: Policy) -> Floats:
         """What each of its items adds to the sum under a policy."""
         if self.caches is None or self.caches.ndim == 1:
-            return self.weight * policy.copies_in(self.caches)[self.items]
+            return self.weight * policy.copies_in(self.caches, self.items)
         held = policy.matrix()[self.items]
         return self.weight * self.caches[:, : held.shape[1]].sum(axis=1, where=held)
 
@@ -177,7 +177,7 @@ class SetCharge(Part):
 
     def each(self, policy: Policy) -> Floats:
         """What each of its items is charged under a policy."""
-        number = policy.copies_in(2.0 ** np.arange(len(policy.split)))[self.items]
+        number = policy.copies_in(2.0 ** np.arange(len(policy.split)), self.items)
         return self.table[np.arange(len(self.table)), number.astype(int)]
 
     def total(self, policy: Policy) -> float:

@@ -1,6 +1,7 @@
 """The items and the caches that a rule picks out."""
 
 import re
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,9 @@ from freshopt.core.notes import notify
 from freshopt.core.validate import Bools, Ints, shown
 
 _RUN = re.compile(r"([0-9]{1,18})(?:\.\.([0-9]{1,18}))?")
+#: The sorted hashes of each catalogue's names and their items, so that a thousand rules need not
+#: each read all the names. A dictionary would take several times the memory.
+_HASHES: "weakref.WeakKeyDictionary[Items, tuple[Ints, Ints]]" = weakref.WeakKeyDictionary()
 
 
 def checked(place: str, value: Any) -> Any:
@@ -146,12 +150,21 @@ def _names(items: Items) -> Sequence[str]:
     return items.names or [str(number) for number in range(1, len(items) + 1)]
 
 
+def _find(name: str, items: Items) -> list[int]:
+    """The index of the item with a name, if there is one."""
+    if items not in _HASHES:
+        each = np.fromiter(map(hash, _names(items)), np.int64, len(items))
+        _HASHES[items] = np.sort(each), np.argsort(each)
+    hashes, order = _HASHES[items]
+    first, last = hashes.searchsorted(hash(name)), hashes.searchsorted(hash(name), "right")
+    return [n for n in order[first:last].tolist() if items.name(n) == name]
+
+
 def _by_names(place: str, patterns: Sequence[str], items: Items) -> Bools:
-    names = _names(items)
     chosen, plain = np.zeros(len(items), bool), {word for word in patterns if "*" not in word}
-    if plain:
-        chosen |= np.fromiter(map(plain.__contains__, names), bool, len(names))
-    idle = sorted(plain - {names[n] for n in np.flatnonzero(chosen).tolist()})
+    found_at = {word: _find(word, items) for word in plain}
+    chosen[[n for own in found_at.values() for n in own]] = True
+    idle = sorted(word for word in plain if not found_at[word])
     if runs := [word for word in idle if ".." in word and is_runs(word)]:
         chosen |= _by_numbers(place, " ".join(runs), len(items), "item")
         idle = [word for word in idle if word not in runs]
@@ -159,7 +172,7 @@ def _by_names(place: str, patterns: Sequence[str], items: Items) -> Bools:
         first, *middle, last = map(re.escape, pattern.split("*"))
         # Each piece is taken where it first fits and never given back, so no name takes long.
         glob = re.compile(first + "".join(f"(?>.*?{x})" for x in middle) + ".*" + last, re.DOTALL)
-        found = np.fromiter(map(bool, map(glob.fullmatch, names)), bool, len(names))
+        found = np.fromiter(map(bool, map(glob.fullmatch, _names(items))), bool, len(items))
         chosen |= found
         idle += [] if found.any() else [pattern]
     if idle and chosen.any():

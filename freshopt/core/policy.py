@@ -184,13 +184,22 @@ class Policy:
         item, start, stop = self._runs
         return np.bincount(item, stop - start, self.item_count).astype(np.int64)
 
-    def copies_in(self, caches: NDArray[Any] | None) -> Floats:
-        """For each item, the sum of a factor for each cache that holds it; by default, of 1s."""
-        if caches is None:
-            return self.copies.astype(float)
-        item, start, stop = self.runs
-        before = np.append(0.0, np.cumsum(caches, dtype=float))
-        return np.bincount(item, before[stop] - before[start], self.item_count).astype(float)
+    def copies_in(self, caches: NDArray[Any] | None, items: Ints | slice = slice(None)) -> Floats:
+        """For some items, the sum of a factor for each cache that holds it; by default, of 1s."""
+        item, start, stop = self._runs if caches is None else self.runs
+        count = self.item_count
+        if not isinstance(items, slice) and len(items) < count // 16:
+            # Look only at these items' runs, as there may be thousands of such rules.
+            own = items.astype(item.dtype)
+            first, last = np.searchsorted(item, own), np.searchsorted(item, own, "right")
+            item = np.repeat(np.arange(len(own)), last - first)
+            run = first[item] + np.arange(len(item)) - np.searchsorted(item, item)
+            start, stop, count, items = start[run], stop[run], len(own), slice(None)
+        held = stop - start
+        if caches is not None:
+            before = np.append(0.0, np.cumsum(caches, dtype=float))
+            held = before[stop] - before[start]
+        return np.bincount(item, held, count).astype(float, copy=False)[items]
 
     def matrix(self) -> Bools:
         """The placement as a boolean matrix of items by caches."""

@@ -10,6 +10,7 @@ import numpy as np
 from freshopt.core import validate
 from freshopt.core.ageing import Stated, ageing_of, checked
 from freshopt.core.caches import Caches, Kind
+from freshopt.core.ceilings import MAX_RULES
 from freshopt.core.cost import Cost, ratio
 from freshopt.core.errors import InputError
 from freshopt.core.form import Form
@@ -174,6 +175,12 @@ class Problem:
 
 def _checked_rules(rules: Any) -> tuple[Limit, ...]:
     listed = [rules] if isinstance(rules, Limit) or not isinstance(rules, Iterable) else list(rules)
+    if len(listed) > MAX_RULES:
+        raise InputError(
+            f"There are {len(listed):,} rules, and the ceiling is {MAX_RULES:,}. Join those that "
+            "ask the same of each item, as one rule can list many items.",
+            key="rules",
+        )
     for rule in listed:
         if not isinstance(rule, Limit) or isinstance(rule, Previous):
             raise InputError(f"rules has {validate.shown(rule)}. Give a list of freshopt.Rule.")

@@ -31,6 +31,8 @@ LISTING = (
     "coarse master",
     "cores of options",
     "no tree",
+    "quotas apart",
+    "quotas alone",
     "checker sorts",
 )
 SEARCHING = ("never listed", "multipliers alone", "sampled prices", "few nodes", "small blocks")

@@ -36,6 +36,15 @@ PATHS = {
         "freshopt.methods.fast.prices._FEW_OPTIONS": 0,
         "freshopt.methods.fast.prices._MOST_REFILLED": 0,
     },
+    "quotas apart": {
+        "freshopt.methods.fast.prices._FEW_QUOTAS": 0,
+        "freshopt.methods.fast.prices.quotas._NEAR_TIES": 2,
+    },
+    "quotas alone": {
+        "freshopt.methods.fast.prices._FEW_QUOTAS": 0,
+        "freshopt.methods.fast.prices.MOST_QUOTAS": 0,
+        "freshopt.methods.fast.prices.quotas._MOST_STATES": 4,
+    },
     "no tree": {"freshopt.methods.fast.prices.branching._MOST_OPTIONS": 0},
     "short table of sums": {"freshopt.methods.fast.subset_sums._TABLE_SIZE": 4},
     # The split search
@@ -81,7 +90,7 @@ PATHS = {
 }
 
 #: On these paths a method gives up the steps that would close every gap.
-MAY_STAY_OPEN = {"never listed", "multipliers alone", "few nodes", "no tree"}
+MAY_STAY_OPEN = {"never listed", "multipliers alone", "few nodes", "no tree", "quotas alone"}
 
 
 @contextmanager

@@ -57,6 +57,7 @@ class Factored(NamedTuple):
         width = form.cache_count or 0
         patterns, entries = [np.zeros((0, width))], []
         places: list[int] = []
+        every = np.arange(len(form) if terms else 0)
         for term, place in terms:
             factors = np.ones(width) if term.caches is None else term.caches
             pattern = np.zeros(len(term.weight), int)
@@ -64,7 +65,7 @@ class Factored(NamedTuple):
                 pattern = row_labels(factors).astype(int)
                 factors = factors[np.unique(pattern, return_index=True)[1]]
             patterns.append(np.atleast_2d(factors))
-            entries.append((term.weight, np.arange(len(form))[term.items], len(places) + pattern))
+            entries.append((term.weight, every[term.items], len(places) + pattern))
             places += [place] * len(patterns[-1])
         weights = _matrix(entries, (len(form), len(places)))
         return cls(weights, np.vstack(patterns), np.array(places, int))

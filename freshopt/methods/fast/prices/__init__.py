@@ -18,6 +18,8 @@ The steps are these, and each is taken only while the gap is open.
 5. Branch and bound on that program proves the rest of the gap (``branching``). The solver's own
    bound is the last resort, as the checker cannot replay it.
 
+With hundreds of quotas or more, each is kept within step 1 and needs no price (``quotas``).
+
 Step 5 needs every set listed, and with over 100 caches the method ends at step 2 once it has a
 policy. So with many caches the gap can stay open while time is left.
 
@@ -26,9 +28,11 @@ for the paper's cost and for timers.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
+from freshopt.core.cost import ratio
 from freshopt.core.errors import InputError
 from freshopt.core.minimiser import blocks
 from freshopt.core.policy import Policy
@@ -38,10 +42,11 @@ from freshopt.methods.fast import greedy
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.prices import listing, searching
 from freshopt.methods.fast.prices.branching import branch
-from freshopt.methods.fast.prices.column_generation import Vertex, generate_columns
+from freshopt.methods.fast.prices.column_generation import MOST_QUOTAS, Vertex, generate_columns
 from freshopt.methods.fast.prices.core_problem import CoreProblem, MoveProgram
 from freshopt.methods.fast.prices.listing import Listing
 from freshopt.methods.fast.prices.multipliers import balance
+from freshopt.methods.fast.prices.quotas import MarginProblem, QuotaListing, separate_quotas
 from freshopt.methods.fast.prices.refill import refilled
 from freshopt.methods.fast.prices.relaxation import Choices, Lagrangian
 from freshopt.methods.fast.prices.searching import Searching
@@ -65,6 +70,8 @@ _WAITING_TIME = 0.6
 _MOST_REFILLED = 1000
 #: Refills in a row. Each starts from the last, as a cache is filled to suit the others.
 _REFILLS = 3
+#: Up to this many quotas are priced like any other row.
+_FEW_QUOTAS = 100
 #: The numbers of options in the core problems that are tried in turn.
 _OPTIONS = (200, 800, 3200, 12_800, 51_200, 204_800)
 #: The solver gets a second for so many options, while they are too few to prove the gap.
@@ -78,6 +85,13 @@ def solve(search: Search) -> None:
     problem, shares, cost = search.problem, search.problem.caches.shares, search.problem.form.cost
     if not problem.form.required.any():
         search.offer(Policy.empty(shares, len(problem.items)))
+    if len(problem.form.rows) > _FEW_QUOTAS:
+        quotas = separate_quotas(problem.form)
+        if len(quotas) > _FEW_QUOTAS:
+            _by_quotas(search, QuotaListing(problem, quotas))
+            # Pricing every quota can close the last of a gap, but is too slow for very many.
+            if search.finished or (len(quotas) > MOST_QUOTAS and search.policy is not None):
+                return
     sets = 2 ** len(shares) if len(shares) <= listing.MOST_CACHES else math.inf
     # Only listing gains by merging items, so they are not merged where it is out of reach.
     groups = Groups.of(problem, merge=len(problem.items) * sets < _BEST_MERGING * _MOST_CELLS)
@@ -107,8 +121,38 @@ def _nothing_to_choose(search: Search, groups: Groups) -> None:
 
 def _by_listing(search: Search, groups: Groups) -> None:
     """The way for few caches."""
-    pricing = Listing(groups, search.problem.caches.shares)
+    relaxation = Lagrangian(search, Listing(groups, search.problem.caches.shares))
+    if known := _first_choices(relaxation):
+        _close_gap(relaxation, known)
+
+
+def _by_quotas(search: Search, pricing: QuotaListing) -> None:
+    """The way for many quotas. A core problem would need them all as rows, so it has a margin."""
+    if (row := pricing.overfull_quota()) is not None:
+        form = search.problem.form
+        search.prove(math.inf, "certificate", form.named(form.vector({row.name: 1.0})))
+        return
     relaxation = Lagrangian(search, pricing)
+    if not (len(pricing.groups) and (known := _first_choices(relaxation))):
+        return
+    vertex = generate_columns(relaxation, known)
+    if not search.infeasible:
+        _round_down(relaxation, vertex)
+    if search.finished or not len((margin := MarginProblem(relaxation, vertex)).items):
+        return
+    # The margin may use up a third of the gap, which is a much larger part of its own cost.
+    groups = Groups.of(margin.problem)
+    gap = min(search.target_gap / 3 * float(ratio(relaxation.unit, groups.stake.sum())), 0.01)
+    inner = search.inner(margin.problem, gap=gap, time_limit=min(search.remaining / 2, 10.0))
+    with suppress(TimeoutError):
+        _by_listing(inner, groups)
+    if inner.policy is not None:
+        margin.offer(inner.policy)
+
+
+def _first_choices(relaxation: Lagrangian) -> list[Choices]:
+    """Choices for column generation to start from; none, if the best with no prices settle it."""
+    search, pricing, groups = relaxation.search, relaxation.pricing, relaxation.groups
     unpriced = relaxation.price(relaxation.prices).choices
     if not search.infeasible:
         use = pricing.total_use(unpriced)
@@ -118,7 +162,7 @@ def _by_listing(search: Search, groups: Groups) -> None:
         if fits.all():
             relaxation.offer(unpriced)
     if search.infeasible or search.gap <= search.target_gap:
-        return
+        return []
     # Column generation also gets the choices with the fewest copies. Mixed with the first ones,
     # they usually keep the rows.
     frugal = unpriced.take(slice(0))  # no copies at all
@@ -127,7 +171,7 @@ def _by_listing(search: Search, groups: Groups) -> None:
         for row, at in groups.form.row_slices():
             on_copies[at] = row.counts != "misses"
         frugal = pricing.best(on_copies, cost_weight=0.0).choices
-    _close_gap(relaxation, [unpriced, frugal])
+    return [unpriced, frugal]
 
 
 def _by_searching(search: Search, groups: Groups, can_list: bool) -> None:

@@ -39,7 +39,7 @@ _NO_EXCESS = 1e-13
 #: neither the popular end of a catalogue nor its long tail is coarse.
 _CUTS = 64
 #: The most quotas whose groups get segments of their own, and the cuts that each then adds.
-_MOST_QUOTAS, _QUOTA_CUTS = 500, 4
+MOST_QUOTAS, _QUOTA_CUTS = 500, 4
 #: A segment that the best mixture divides is cut into this many pieces, and mixed again.
 _PIECES = 16
 #: Columns for each row of the master, beyond which the dearer half are forgotten.
@@ -177,7 +177,7 @@ class Master:
 
     def __init__(self, pricing: Pricing, first: Choices) -> None:
         self.pricing, self.groups = pricing, pricing.groups
-        self.edges = _segment_edges(self.groups, first.group)
+        self.edges = pricing.whole_edges(_segment_edges(self.groups, first.group))
         self.room = self.groups.room.copy()
         for row, at in self.groups.form.row_slices():
             if row.counts != "misses" and (sizes := row.weight[row.weight > 0]).size:
@@ -218,7 +218,7 @@ class Master:
         """A mixture of segments as one of groups.
 
         A segment that has one column is settled. The few that mix several are cut into pieces,
-        which are mixed again in the room that is left, until each piece is a single group.
+        which are mixed again in the room that is left, until none can be cut further.
         """
         room = self.room.copy()
         held = np.zeros((len(self.groups), len(self.pricing.shares)), bool)
@@ -231,10 +231,11 @@ class Master:
             settled = np.isin(columns.start, columns.start[weights >= _WHOLE])
             room -= weights[settled] @ columns.use.rows[settled]
             mixed = columns.take(~settled & (weights > 0))
-            single = mixed.stop - mixed.start == 1
+            edges = [self._cut(start, stop) for _, start, stop in mixed.places()]
+            single = np.array([len(own) == 2 for own in edges], bool)
             if single.all():
                 break
-            pieces = _joined([self._pieces(*place) for place in mixed.places()])
+            pieces = _joined([self._pieces(*pair) for pair in zip(mixed.round, edges, strict=True)])
             if (finer := _MasterProgram(pieces, room, unit).solve(deadline)) is None:
                 break
             mixture = finer
@@ -242,17 +243,25 @@ class Master:
         sets = [
             self._rounds[round_].matrix(start, stop) for round_, start, stop in divided.places()
         ]
-        main = Choices(np.arange(len(held)), held)
-        return Vertex(main, Choices(divided.start, np.vstack([held[:0], *sets])))
+        spans = [np.arange(start, stop) for _, start, stop in divided.places()]
+        main, group = (
+            Choices(np.arange(len(held)), held),
+            np.concatenate([divided.start[:0], *spans]),
+        )
+        return Vertex(main, Choices(group, np.vstack([held[:0], *sets])))
 
     def _new_round(self, choices: Choices) -> Columns:
         self._rounds.append(_PackedChoices(choices))
         return self._columns(choices, self.edges, len(self._rounds) - 1)
 
-    def _pieces(self, round_: int, start: int, stop: int) -> Columns:
-        chosen = self._rounds[round_]
+    def _cut(self, start: int, stop: int) -> Ints:
+        """The edges of a segment's pieces."""
+        even = np.linspace(start, stop, _PIECES + 1).astype(int)
+        return self.pricing.whole_edges(even)
+
+    def _pieces(self, round_: int, edges: Ints) -> Columns:
+        chosen, start, stop = self._rounds[round_], edges[0], edges[-1]
         choices = Choices(np.arange(start, stop), chosen.matrix(start, stop), chosen.fetch_price)
-        edges = np.unique(np.linspace(start, stop, _PIECES + 1).astype(int))
         return self._columns(choices, edges, round_)
 
     def _columns(self, choices: Choices, edges: Ints, round_: int) -> Columns:
@@ -347,9 +356,9 @@ def _segment_edges(groups: Groups, choosing: Ints) -> Ints:
     if len(choosing):
         cuts.append(choosing[(fractions * len(choosing)).astype(int)])
     quota_edges = np.flatnonzero(np.diff(groups.quota, prepend=-1, append=-1))
-    if len(quota_edges) <= _MOST_QUOTAS:
+    if len(quota_edges) <= MOST_QUOTAS:
         cuts.append(np.linspace(quota_edges[:-1], quota_edges[1:], _QUOTA_CUTS + 1).ravel())
-    return np.unique(np.concatenate(cuts).astype(int))
+    return np.concatenate(cuts).astype(int)
 
 
 def _joined(parts: list[Columns]) -> Columns:

@@ -21,7 +21,7 @@ ways to solve the pricing problem, and :class:`Lagrangian` hands bounds and poli
 import math
 import time
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,6 +76,13 @@ class BestChoices(NamedTuple):
     choices: Choices
     value: Floats
     bound: Floats
+
+
+class Proof(NamedTuple):
+    """What the checker needs to find a bound again: prices by name, and perhaps a tree."""
+
+    prices: dict[str, Any]
+    tree: dict[str, Any] | None = None
 
 
 class Restrictions:
@@ -207,6 +214,14 @@ class Pricing(ABC):
             Choices(group, held, self.fetch_price(prices, cost_weight)), values, bounds
         )
 
+    def proof(self, prices: Floats) -> Proof:
+        """The proof of the last round's bound, which was at these prices."""
+        return Proof(self.form.named(prices))
+
+    def whole_edges(self, edges: Ints) -> Ints:
+        """Some edges between groups, less any that would part groups which choose together."""
+        return np.unique(edges)
+
     def might_cache(self, prices: Floats, cost_weight: float = 1.0, discount: float = 1.0) -> Ints:
         """The groups for which a hit may save more than it costs. The rest need not choose.
 
@@ -334,7 +349,8 @@ class Lagrangian:
             self.search.prove(math.inf, "certificate")
             return best
         bound = groups.bound(float((groups.count * best.bound).sum()), prices)
-        self.search.prove(bound, "certificate", groups.form.named(prices))
+        named, tree = self.pricing.proof(prices)
+        self.search.prove(bound, "certificate" if tree is None else "search-tree", named, tree)
         margin = 1e-12 * abs(self.value) if wins_ties else 0.0
         if bound >= self.value - margin:
             self.prices, self.value = prices, bound
@@ -345,7 +361,7 @@ class Lagrangian:
         groups, scale = self.groups, float(prices @ np.abs(self.groups.room))
         best = self.pricing.best(prices, cost_weight=0.0, slack=1e-9 * scale)
         if groups.bound(float((groups.count * best.bound).sum()), prices, cost_weight=0.0) > 0:
-            self.search.prove(math.inf, "certificate", groups.form.named(prices))
+            self.search.prove(math.inf, "certificate", self.pricing.proof(prices).prices)
         return best
 
     def offer(self, choices: Choices, amounts: Ints | None = None) -> bool:
