@@ -284,13 +284,14 @@ class Comparison(Report):
         if doubts := self._might_beat(best):
             among = "the rows shown" if all_keep else "the rows that keep every limit"
             yield f"Of {among}, {best.policy} costs least{' on this log' if on_log else ''}."
-            yield f"A policy that is left out or unfinished may cost less: {', '.join(doubts)}."
         else:
             where = "On this log the" if on_log else "The"
             which = "cheapest" if all_keep else "cheapest that keeps every limit"
             yield f"{where} {which} is {best.policy}."
         if level := [row.policy for row in allowed if row is not best and _level(row, best)]:
             yield f"As far as these figures tell, it ties with {', '.join(level)}."
+        if doubts:
+            yield f"A policy that is left out or unfinished may cost less: {', '.join(doubts)}."
         if best.needs and (plain := [row for row in allowed if not row.needs]):
             name = min(plain, key=_at_most).policy
             yield f"Of the rows that need no multicast or origin's help, {name} costs least."

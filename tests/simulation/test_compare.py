@@ -234,6 +234,12 @@ def test_the_plan_has_each_kept_items_timer(cli):
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_saving_ttls_that_assume_multicast_says_so(count, caplog, tmp_path):
+    compare(caches=fo.Caches("equal", count, 9)).write_plan(tmp_path / "ttl.csv")
+    assert ("assume multicast" in caplog.text) == (count > 1)
+
+
 def test_each_point_of_the_picture_lies_on_its_line():
     report = compare(caches=fo.Caches("equal", 2, 20))
     lines = fo.plot_comparison(report, Figure().subplots()).get_lines()

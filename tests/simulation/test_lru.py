@@ -60,10 +60,16 @@ def test_lru_with_room_for_one_hits_when_a_request_repeats():
     assert (lru.hit_ratio, lru.ttl) == (pytest.approx(0.25 + 0.09 + 0.04, abs=0.005), math.inf)
 
 
-@pytest.mark.parametrize(("count", "capacity"), [(1, 2000), (4, 1000)])
-def test_lru_runs_far_shorter_than_the_caches_memory_cost_what_long_ones_do(count, capacity):
+@pytest.mark.parametrize(
+    ("count", "capacity", "multicast"), [(1, 2000, True), (4, 1000, True), (4, 1000, False)]
+)
+def test_lru_runs_far_shorter_than_the_caches_memory_cost_what_long_ones_do(
+    count, capacity, multicast
+):
     problem = fo.Problem(
-        fo.Items.zipf(5000, 0.8, 5.0, 0.01), caches=fo.Caches("equal", count, capacity)
+        fo.Items.zipf(5000, 0.8, 5.0, 0.01),
+        caches=fo.Caches("equal", count, capacity),
+        refresh=fo.Refresh(True, multicast),
     )
     room, lru = fair_room(unsolved(problem)), Scheme("lru", ttl=3000.0)
     traffic = RivalTraffic(problem, room, 0)

@@ -104,14 +104,14 @@ def test_a_placement_with_no_ttls_is_run_with_the_best():
     assert fo.simulate(bare, requests=999).cost == fo.simulate(solution, requests=999).cost
 
 
-def test_the_papers_workload_has_its_two_optima_with_timers_and_a_true_verdict():
-    caches = "caches.split=[0.5,0.3,0.2]", "caches.capacity=[1000,500,100]"
-    report = fo.compare(fo.read_problem(None, caches), requests=1000)
-    assert report["freshopt"].cost == pytest.approx(3.216, abs=5e-4)
-    assert report["timers"].cost == pytest.approx(2.9180914311, rel=1e-6)
-    assert report["independent"].cost == pytest.approx(3.1285760302, rel=1e-6)
-    assert "The cheapest is timers." in repr(report)
+def test_the_rows_with_timers_are_the_optima_and_the_verdict_counts_them():
+    site = fo.read_problem(Path(__file__).parents[1] / "timers" / "site-timers.toml")
+    report = fo.compare(replace(site, refresh=fo.Refresh()), requests=2000)
+    assert report["timers"].cost == pytest.approx(90.291601071164, rel=1e-6)
+    assert report["independent"].cost == pytest.approx(108.04610310823, rel=1e-6)
     assert "origin's help, independent costs least" in repr(report)
+    no_help = replace(report, rows=tuple(row for row in report if "origin" not in row.needs))
+    assert "The cheapest is timers." in repr(no_help)
 
 
 def test_each_row_says_what_it_needs():

@@ -1,6 +1,7 @@
 """Sections I and III: among which policies C* is the least cost."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
@@ -11,8 +12,11 @@ from freshopt.checks.audit.claim import Trial, at_most, claim
 from freshopt.checks.audit.instances import given
 from freshopt.checks.small_problems import rounded
 from freshopt.core.ageing import Linear
+from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem, paper_workload
+from freshopt.core.refresh import Refresh
 from freshopt.simulation.formulae import Demand, Formulae
+from freshopt.simulation.poisson import measure
 from freshopt.simulation.system import Scheme
 
 #: Enough to measure a cost to about 1%; a timer saves ten times that.
@@ -41,23 +45,13 @@ def global_minimum(rng: Generator, amended: bool = False) -> Iterator[Trial]:
         if not amended:
             free = Problem(problem.items, problem.fetch_cost, problem.age_cost)
             ttl = rounded(Formulae(Linear()).best_ttl(Demand.of(free)))
-            measured = sum(_timer_cost(rng, free, n, ttl[n]) for n in range(count))
+            timed = replace(free, refresh=Refresh(timers=True))
+            policy, seed = Policy([1.0], [[0]] * count, ttl), int(rng.integers(2**32))
+            measured, _ = measure(timed, policy, _REQUESTS * count, seed, None).figures["cost"]
             story = f"C* is {{}}, and in simulation one cache with the TTL {ttl[0]:g} costs {{}}"
             yield at_most(free, least, rational.fraction(measured), story)
     if not amended:
         yield _on_the_workload()
-
-
-def _timer_cost(rng: Generator, problem: Problem, item: int, ttl: float) -> float:
-    """What an item costs on random events, if the first request after its TTL refetches it."""
-    gaps = rng.exponential(1 / problem.items.request_rate[item], _REQUESTS)
-    version = np.cumsum(rng.poisson(problem.items.update_rate[item] * gaps))
-    expiry = copy = paid = 0.0
-    for time, latest in zip(np.cumsum(gaps).tolist(), version.tolist(), strict=True):
-        if time >= expiry:
-            expiry, copy, paid = time + ttl, latest, paid + problem.fetch_cost
-        paid += problem.age_cost * (latest - copy)
-    return paid / float(gaps.sum())
 
 
 def _on_the_workload() -> Trial:

@@ -82,6 +82,8 @@ def plot_comparison(report: Comparison, ax: Axes | None = None) -> Axes:
     ax.set_xlabel("copies stored" if report.room.item_size == 1 else "total size of all copies")
     ax.set_ylabel("cost per unit time")
     lines = "Cost against storage; a line is a policy given more room or less"
+    if curves and report.room.item_size is None:
+        lines += "\n(a rival's line may keep part of an item, which flatters it)"
     problem = report.solution.problem
     if curves and problem.kind == "free" and not problem.refresh.timers:
         lines += f"\n(freshopt's dots have at most {_CACHES} caches)"
