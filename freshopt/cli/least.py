@@ -50,7 +50,7 @@ def command(
     """Find the least value of a limit that still reaches some cost."""
     import freshopt as fo
     from freshopt.core.notes import notify
-    from freshopt.io.atomic import check_outputs
+    from freshopt.io.atomic import check_ending, check_outputs
     from freshopt.io.overrides import parse_overrides
     from freshopt.io.problem_file import input_files
     from freshopt.studies.limit_key import checked_limit, problem_for
@@ -58,6 +58,8 @@ def command(
     key, overrides = checked_limit(key), parse_overrides(settings)
     check_outputs([output, plan], input_files(file, settings))
     common.check_formats(plan, None)
+    if output is not None:
+        check_ending(output, "a solution", [".json"])
     problem = problem_for(key, lambda more: fo.read_problem(file, overrides | more))
     with common.status_line(f"solving without {key}") as update:
         answer = fo.least(

@@ -126,6 +126,8 @@ def _end(
     elif limit.on_fetches and (problem.kind in ("free", "few") or problem.refresh.timers):
         target = {"within": _FAR}
     answer = least(problem, limit.key, **target, time_limit=seconds, check=False)
+    if answer.status == "infeasible" and answer.cost is not None:  # it always costs something
+        answer = least(problem, limit.key, cost=answer.cost, time_limit=seconds, check=False)
     return answer.solution, answer.bound if answer.value is None else answer.value
 
 

@@ -36,7 +36,9 @@ from freshopt.studies.limit_key import Amount, Count, limit_key
 
 #: A value and a bound this close, relatively, have met. Whole values are still searched to the end.
 _CLOSE = 1e-6
-#: A value this small beside the unlimited optimum's is not told apart from 0.
+#: The last digits of a bracket this narrow get a tenth of the time, or as long as the rest took.
+_NARROW = 1e-4
+#: An origin rate this small beside the unlimited optimum's is not told apart from 0.
 _NEGLIGIBLE = 1e-9
 #: Two sums of one cost may differ by this fraction. The checker allows a bound ten times as much.
 _ROUNDING = 1e-12
@@ -191,6 +193,8 @@ class _RootSearch:
         #: The solves that the value and the bound rest on.
         self.reaching: Solution | None = None
         self.refuting: Solution | None = None
+        #: The best bound that does not rest on a solver's word, and its solve.
+        self.checkable: tuple[float, Solution | None] = self.bound, None
         self.trials: dict[float, _Trial] = {}
         self.widths: list[float] = []
         self.negligible, self.longest_solve, self.solves = 0.0, 0.0, 0
@@ -200,10 +204,14 @@ class _RootSearch:
 
     def run(self, within: float | None, cost: float | None) -> None:
         """Set the target, narrow the bracket, and solve in full at the value that is found."""
+        allowed = self._remaining
         self._start(within, cost)
         for share in (0.25, 1.0):  # of the time that is left, for each value
             while self._remaining and (value := self._next_value()) is not None:
                 self._try(value, share)
+                if self.bound >= self.value * (1 - _NARROW):
+                    now = time.monotonic()
+                    self.deadline = min(self.deadline, now + max(now - self.started, allowed / 10))
             self.trials = {d: t for d, t in self.trials.items() if t.outcome != "out of time"}
         if self.reaching is not None and self._remaining:
             problem, gap = self.reaching.problem, self.reaching.gap
@@ -244,7 +252,7 @@ class _RootSearch:
             self.bound, self.refuting = math.inf, top
         elif not relaxed and self._reaches(top):
             self._record(used := limit.used(top), top)
-            self.negligible = _NEGLIGIBLE * used if used < math.inf else 0.0
+            self.negligible = _NEGLIGIBLE * used if limit.on_fetches else 0.0
 
     # Solving at one value
 
@@ -311,7 +319,10 @@ class _RootSearch:
             ):
                 self.value, self.reaching = used, solution
         elif trial.outcome == "refuted" and limit.monotone:
-            self.bound, self.refuting = value + limit.step, solution
+            at_any = isinstance(limit, Amount) and value >= limit.highest
+            self.bound, self.refuting = math.inf if at_any else value + limit.step, solution
+            if solution is None or solution.proof != "solver":
+                self.checkable = self.bound, solution
         while not limit.monotone and self.trials.get(self.bound, ("",))[0] == "refuted":
             self.bound += 1
         if self.progress is not None:
@@ -362,10 +373,12 @@ class _RootSearch:
             return next((count for count in counts if count not in self.trials), None)
         doubts = [d for d, trial in self.trials.items() if trial.outcome != "refuted"]
         doubts = [d for d in doubts if low <= d < high]
-        # More caches take longer to solve, so a count goes up from below.
-        doubled = max(2 * max([low - limit.step, *doubts]), 1)
-        if high == math.inf or (isinstance(limit, Count) and doubled < high):
-            return doubled if doubled <= limit.highest else None
+        last = max([low - limit.step, *doubts])
+        if isinstance(limit, Count) and 2 * last < high:  # more caches take longer to solve
+            return 2 * last if last < limit.highest else None
+        if high == math.inf:
+            further = max(2 * last, last * last, limit.step or 1)
+            return min(further, limit.highest) if last < limit.highest else None
         if not doubts:
             return self._inside(self._guess(), low - limit.step, high)
         # Close in on the doubtful values from both sides, until those are most of the bracket.
@@ -382,8 +395,9 @@ class _RootSearch:
         stalled = len(self.widths) > 2 and self.widths[-1] > self.widths[-3] / 2
         last, trial = next(reversed(self.trials.items()))
         root = max(trial.root for trial in self.trials.values())
+        middle = math.sqrt(low * high) if 0 < 1000 * low < high else (low + high) / 2
         if stalled:
-            return (low + high) / 2
+            return middle
         if trial.outcome == "reached" or trial.cost == math.inf:
             if low <= root < high:
                 return root
@@ -393,7 +407,7 @@ class _RootSearch:
             # The chord across the bracket lies above a convex curve.
             fall = trial.cost - (self.reaching.cost or 0)
             return last + (high - last) * (trial.cost - self.target) / fall
-        return (low + high) / 2
+        return middle
 
     def _inside(self, guess: float, start: float, end: float) -> float:
         """The nearest value to a guess that is strictly between two that are known."""
@@ -407,16 +421,21 @@ class _RootSearch:
     def _has_met(self, exactly: bool) -> bool:
         if exactly and self.limit.step and self.value < 1 / _ROUNDING:
             return self.bound >= self.value
-        return self.bound >= self.value * (1 - _CLOSE) or self.value <= self.negligible
+        next_to_zero = self.bound == 0 and self.value <= self.negligible
+        return next_to_zero or self.bound >= self.value * (1 - _CLOSE)
 
     # The answer
 
     def answer(self) -> Least:
         """Check what the two ends of the bracket rest on, and report them."""
+        if self.check and self.checkable[1] is not None and not self._has_met(exactly=False):
+            self.bound, self.refuting = self.checkable  # a little wider, for a proof
         solution, top = self._attaining(), self.refuting if self.bound == math.inf else None
         withdrawn = self.refuting is not None and not self._refutes(self._confirmed(self.refuting))
         if withdrawn:
             self.bound, top = self.limit.lowest, None
+        if top is not None and isinstance(self.limit, Amount):
+            self.cheapest = math.inf if top.cost is None else top.cost
         status: Status = "infeasible" if top else "unknown"
         if solution is not None:
             met = self._has_met(exactly=False) and self.target_is_proven
@@ -487,11 +506,12 @@ class _RootSearch:
                 return f"No {key} reaches the target. The least cost at any is {lowest}."
             return f"No {key} reaches the target: no policy costs below {figure(top.lower_bound)}."
         if self.reaching is not None and self._has_met(exactly=False):
-            return "That value is next to 0, at which no policy does." * (
-                self.bound == 0 < self.value
-            )
+            tiny = self.bound == 0 < self.value
+            return "A value next to 0 reaches the target, but 0 itself does not." if tiny else ""
         if self.interrupted or (self._remaining and math.isnan(self.target) and self.notes):
             return ""
+        if not self._remaining and self.bound >= self.value * (1 - _NARROW):
+            return f"The value is within {_NARROW:.2%} of the bound. Raise --time-limit to go on."
         if not self._remaining or math.isnan(self.target):
             return "Time ran out before the value and the bound met. Raise --time-limit to go on."
         if self.bound > self.limit.highest:

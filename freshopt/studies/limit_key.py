@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from freshopt.core.caches import Caches
+from freshopt.core.ceilings import MAX_MAGNITUDE
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.evaluate import evaluate
 from freshopt.core.limits import Limits
@@ -62,10 +63,11 @@ class Amount:
         name: what a solution calls the limit, in its prices and its usage.
         step: every policy uses a multiple of this. It is 0 if the values are not whole.
         ample: a value that no policy can exceed; None for the mean age, which has none.
+        highest: the last value worth trying.
         unlimited: the problem without the limit.
     """
 
-    lowest, highest, monotone = 0, 1e100, True
+    lowest, monotone = 0, True
 
     def __init__(self, problem: Problem, key: str) -> None:
         self.problem, self.key = problem, key
@@ -81,7 +83,9 @@ class Amount:
             if (row.counts == "misses") == self.on_fetches:
                 self.name, self.step = row.name, 0 if self.on_fetches else _step(row)
                 each = 1 if row.caches is None else row.caches.max()
-                self.ample = float(row.weight.sum() * each * (problem.caches.count or 1))
+                total = float(row.weight.sum() * each * (problem.caches.count or 1))
+                self.ample = min(total, MAX_MAGNITUDE)
+        self.highest = MAX_MAGNITUDE if self.ample is None else self.ample
         # A rule must ask for something, so its quota is eased and not removed.
         self.unlimited = self.at(self.ample if self._section == "rules" else None)
 

@@ -83,6 +83,12 @@ def test_each_value_of_another_key_gets_its_own_frontier(cli, small):
     ]
 
 
+def test_an_age_that_always_binds_ends_at_its_last_saving():
+    problem = fo.Problem(fo.Items([4.0], 1.0), 1.0, 0.1, fo.Caches([0.5, 0.5]), ageing="stale")
+    limit = limit_key(problem, "limits.mean_age")
+    assert frontier.frontier_row(limit, frontier.ENDS[1], OPTIONS)["used"] == 0.5
+
+
 def test_a_frontier_of_counts(small):
     table = fo.sweep(small, {"caches.count": "auto"}, jobs=1)
     assert table["caches.count"].to_list() == [1, 2, 3, 4, 5]

@@ -79,6 +79,25 @@ def test_a_cost_may_need_more_caches_than_the_problem_has():
     assert fo.least(problem, "caches.count", cost=0.1).status == "infeasible"
 
 
+def test_an_optimum_whose_copies_are_never_refreshed_keeps_no_mean_age():
+    problem = fo.Problem(fo.Items([4.0], 1.0), 1.0, 0.1, fo.Caches([0.5, 0.5]), ageing="stale")
+    answer = fo.least(problem, "limits.mean_age", within=0.5)
+    assert (answer.status, answer.checked, answer.optimum) == ("infeasible", "proven", 0.4)
+    assert answer.cost == pytest.approx(2 + 0.2 / 3)
+    assert fo.least(problem, "limits.mean_age", cost=answer.cost).value == 0.5
+    # With any split, a miss share of 1/(4·age) comes as near to that optimum as one likes.
+    free = fo.least(replace(problem, caches=fo.Caches()), "limits.mean_age", within=0.001)
+    miss = 1 / (4 * free.value)
+    assert 4 * miss + 0.4 * (1 - miss) / (1 + 4 * miss) == pytest.approx(0.4004, rel=1e-8)
+
+
+def test_a_small_answer_is_not_lost_beside_a_huge_use_without_the_limit():
+    items = fo.Items([9.0, 9.0, 1e-3], [1, 2, 1e12], age_cost=[1, 1, 0])
+    answer = fo.least(fo.Problem(items, caches=SPLIT), "limits.mean_age", within=0.01)
+    assert answer.status == "optimal"
+    assert 0.1 < answer.bound <= answer.value <= answer.bound * (1 + 2e-6) < 1
+
+
 def test_the_papers_workload(cli):
     split = "caches.split=0.5,0.3,0.2"
     storage = cli("least", "limits.storage", "--within", "1%", "--set", split, "--json").json
@@ -230,6 +249,7 @@ def test_a_cost_out_of_reach_gets_the_least_that_is_not(cli, small):
         ("limits.mean_age --cost 3 --gap 2", "--gap is 2"),
         ("limits.mean_age --cost 3 --time-limit 0", "--time-limit is 0"),
         ("limits.mean_age --cost 3 --set refresh.timers=true", "refresh.timers"),
+        ("limits.mean_age --cost 3 -o s.tex", ".json"),
         ("limits.mean_age --cost 3 -o small.toml", "an input"),
         ("caches.count --cost 3 --set caches.split=0.5,0.5", "fixed by the list in caches.split"),
         ("caches.count --within 1% --set caches.capacity=5", "the most that you would consider"),
