@@ -4,6 +4,9 @@ With multicast, an item's cost rises with its miss share. Without, a copy's cost
 rate, so two copies cost more than one that takes both their requests. Either way, every item is
 best off in a cache that takes all its requests, at any price on fetches. So the price at which
 that one cache just keeps a limit on origin rate proves it optimal.
+
+Every copy helps, so under a fixed split and no other limit the same holds for every item in every
+cache. The method ``prices`` hands such a problem on to this.
 """
 
 import math
@@ -22,7 +25,9 @@ def solve(search: Search) -> None:
     form = search.problem.form
     cost = form.cost
     assert isinstance(cost, Timers)
-    policy = Policy.from_matrix([1.0], cost.rate[:, None] > 0)
+    caches = search.problem.caches
+    shares = caches.shares if caches.count else np.ones(1)
+    policy = Policy.from_matrix(shares, shares[None] > 0, np.where(cost.rate > 0, 0, -1))
     search.offer(policy)
     price = room = 0.0
     if form.origin_row is not None:

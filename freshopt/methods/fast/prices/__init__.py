@@ -37,8 +37,8 @@ from freshopt.core.errors import InputError
 from freshopt.core.minimiser import blocks
 from freshopt.core.policy import Policy
 from freshopt.core.search import Search
-from freshopt.core.timers import MulticastTimers
-from freshopt.methods.fast import greedy
+from freshopt.core.timers import MulticastTimers, Timers
+from freshopt.methods.fast import greedy, one_cache
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.prices import listing, searching
 from freshopt.methods.fast.prices.branching import branch
@@ -83,6 +83,10 @@ _FEW_OPTIONS = 60
 def solve(search: Search) -> None:
     """Find the best prices, and then the best policy near the choices that they lead to."""
     problem, shares, cost = search.problem, search.problem.caches.shares, search.problem.form.cost
+    unlimited = all(part is problem.form.origin_row for part in problem.form.parts)
+    if isinstance(cost, Timers) and unlimited and problem.form.item_shares is None:
+        one_cache.solve(search)
+        return
     if not problem.form.required.any():
         search.offer(Policy.empty(shares, len(problem.items)))
     if len(problem.form.rows) > _FEW_QUOTAS:

@@ -90,6 +90,16 @@ def test_the_best_placement_is_found_and_proven(seed, monkeypatch):
         assert solution.lower_bound <= optimum * (1 + 1e-11)
 
 
+@pytest.mark.parametrize("seed", [2, 4, 5, 7, 10])
+def test_with_unlimited_caches_every_copy_is_held(seed):
+    problem = drawn(seed, 2, 3)
+    roomy = replace(problem, caches=replace(problem.caches, capacity=99), rules=[])
+    solution = fo.solve(replace(roomy, caches=fo.Caches(problem.caches.shares)))
+    assert solution.checked == "proven"
+    assert solution.cost == pytest.approx(least_of_all_placements(roomy), rel=1e-10)
+    assert solution.occupancy == 2 * np.count_nonzero(problem.caches.shares)
+
+
 @pytest.mark.parametrize("multicast", [True, False])
 def test_many_caches_keep_a_binding_limit_on_origin_rate(multicast):
     split = np.random.default_rng(0).dirichlet(np.full(20, 3.0))
