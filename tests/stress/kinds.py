@@ -43,7 +43,7 @@ MIP = (
     "cores of variables",
     "second run",
 )
-SPLITS = ("aggregation", "too many caches to branch", "full tree")
+SPLITS = ("aggregation", "too many caches to branch", "full tree", "quick trees")
 
 
 class Kind(NamedTuple):

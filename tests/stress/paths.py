@@ -62,7 +62,13 @@ PATHS = {
         "freshopt.methods.fast.split_search.unlimited._MOST_SEARCHED": 1,
         "freshopt.methods.fast.split_search.unlimited._MOST_BRANCHED": 1,
     },
-    "no corner bound": {"freshopt.methods.fast.split_search.unlimited._MOST_CORNERED": 0},
+    "quick trees": {
+        "freshopt.methods.fast.split_search.limited._TINY_COPIES": 0,
+        "freshopt.methods.fast.split_search.limited._ALWAYS_PROVEN": 0,
+        "freshopt.methods.fast.split_search.counting_tree._NO_TAIL": 0,
+        "freshopt.methods.fast.split_search.counting_tree._FIRST_DENSITY": 0.5,
+    },
+    "no corner bound": {"freshopt.methods.fast.split_search.ranked_tree.MOST_CORNERED": 0},
     "full tree": {"freshopt.methods.fast.split_search.tree._MOST_BYTES": 2000},
     # The explicit models
     "outer approximation": {"freshopt.formulations.choose._MOST_LISTED": 0},

@@ -13,11 +13,13 @@ with limits; rules and charges count as limits here. They draw on the rest:
     tree             the branch and bound, and the proof that it saves
     local_search     good policies; it proves nothing
     ranking          the bounds on a box without limits
-    lagrangian       the bound on a box with limits
-    lagrangian_tree  where to branch with limits, on shares or on single copies
+    ranked_tree      the tree with those bounds, which also serves under a price on misses or hits
+    counting_tree    the tree for limits on copies, with any number of caches
+    lagrangian       the bound on a box with any limits, which is tight but slow
+    lagrangian_tree  the tree with that bound, which branches on shares or on single copies
     dual             Newton's method for the prices of the limits
     aggregation      a few items that stand in for a large catalogue
-    pooled           a weaker bound, for too many caches to branch on
+    pooled           a bound without a tree, and the prices that start the others
 
 An item's *miss share* m is the total share of the caches that lack it. Every bound here rests on
 its cost f(m) being convex, and on m being linear in the split. ``core/paper_cost.py`` has f, with

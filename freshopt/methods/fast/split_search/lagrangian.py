@@ -71,14 +71,6 @@ _BOX_STEPS, _SPLIT_STEPS = 10, 50
 _BOX_TOLERANCE = 5e-3
 
 
-def typical_cost(search: Search) -> float:
-    """Roughly the size of the least cost."""
-    if search.policy is not None and search.cost:
-        return abs(search.cost)
-    known = search.bound if search.policy is None else 0.0
-    return max(known, float(search.problem.form.cost.b.sum())) or 1.0
-
-
 def limit_prices(prices: Floats) -> Floats:
     """Of the prices that were found for some boxes, those of the limits."""
     return prices[:, _LIMITS]
@@ -233,12 +225,8 @@ def _choices(
     allowed = rows.room + growth @ rows.room_by_share
     allowed = np.append(allowed, -boxes.overshoot(corners)[..., None], axis=2)
 
-    # Each set's tangent touches at (low² + high²)/(low + high), the mean of its range's ends with
-    # each weighted by itself. That is the middle of a narrow range, which errs least. It is near
-    # the top of a range that starts near 0, where a tangent at the middle would be too steep.
     low, high = boxes.miss_ranges()
-    ratio = np.where(high > 0, low / high, 1)
-    touch = np.minimum(high * (1 + ratio * ratio) / (1 + ratio), 1)
+    touch = touch_point(low, high)
     # Below, end − start is just miss − touch. But for a set that lacks the pivot, miss is 1 less a
     # hit ratio whose digits would be lost if it were tiny, so 1 is taken off both terms first.
     lacks_pivot = (boxes.pivot @ lacking.T > 0)[:, None]
@@ -255,6 +243,16 @@ def _choices(
         level[agreements < np.abs(decided).sum(axis=1)[:, None]] = np.inf
         level[_cannot_fit(rows, items, level < np.inf, low, high)] = np.inf
     return Choices(level[:, None] + slope[:, None] * (end - start)[..., None], features, allowed)
+
+
+def touch_point(low: Floats, high: Floats) -> Floats:
+    """Where a tangent touches: the mean of a range's ends, with each weighted by itself.
+
+    That is the middle of a narrow range, which errs least. It is near the top of a range that
+    starts near 0, where a tangent at the middle would be too steep.
+    """
+    ratio = np.where(high > 0, low / high, 1)
+    return np.minimum(high * (1 + ratio * ratio) / (1 + ratio), 1)
 
 
 def _lines(

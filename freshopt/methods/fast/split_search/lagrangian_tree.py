@@ -26,9 +26,8 @@ from freshopt.methods.fast.split_search.lagrangian import (
     BoxLagrangian,
     FeatureRows,
     limit_prices,
-    typical_cost,
 )
-from freshopt.methods.fast.split_search.local_search import alternate, refitted
+from freshopt.methods.fast.split_search.local_search import alternate, refitted, typical_cost
 from freshopt.methods.fast.split_search.splits import ROUNDING, Boxes, Layout, lacking_caches
 from freshopt.methods.fast.split_search.tree import NodeBounds, Nodes, SplitTree
 
@@ -57,12 +56,14 @@ class LagrangianTree(SplitTree):
     patience = 16
 
     def __init__(self, search: Search, layout: Layout, lagrangian: BoxLagrangian) -> None:
-        super().__init__(search, layout)
         form, rows, items = search.problem.form, lagrangian.rows, lagrangian.rows.items
+        super().__init__(
+            search, layout.space, {**layout.fields, "rows": [r.name for r in form.rows]}
+        )
+        self.layout = layout
         self.lagrangian, self.root_state = lagrangian, lagrangian.first_state
         self.rounding = 10 * (4 * ROUNDING + items.size * 2.0**-50)
         self.price_count = len(rows.room)
-        self.header["rows"] = [row.name for row in form.rows]
 
         # The checker prices the items themselves, so there are three cases.
         # - The cost is not linear. The aggregates prove nothing, and the items give the bound.
@@ -75,7 +76,7 @@ class LagrangianTree(SplitTree):
         self._by_items = not form.cost.linear or (items.have_ranges and affordable)
         self.replayable = self._by_items or not items.have_ranges
 
-        self._ceiling, self._solved_in_vain, self._rounds = math.inf, 0, 0
+        self._solved_in_vain, self._rounds = 0, 0
         #: The gap to which the best policy's placement was last solved.
         self._placement_gap = math.inf
         #: The aggregates' bound at the best policy's split, and the cost and the grid it is for.
@@ -92,9 +93,7 @@ class LagrangianTree(SplitTree):
     @property
     def cutoff(self) -> float:
         nothing_helps = self._solved_in_vain >= self.patience and not self._can_refine
-        if nothing_helps and self._ceiling < self.wanted and self.search.policy is not None:
-            return self._ceiling - (self.search.cost - self._ceiling) / 10
-        return self.wanted
+        return super().cutoff if nothing_helps else self.wanted
 
     def bound(self, nodes: Nodes) -> NodeBounds:
         old, unit = self.lagrangian, typical_cost(self.search)
@@ -145,7 +144,7 @@ class LagrangianTree(SplitTree):
         best = found.reach.argmin()
         reach = found.reach[best]
         promising = found.bound[best] < self.cutoff and reach < math.inf
-        lowers_ceiling = reach + abs(reach) * self._resolution / 2 < self._ceiling
+        lowers_ceiling = reach + abs(reach) * self._resolution / 2 < self.ceiling
         patient = self._solved_in_vain < self.patience and not self._can_refine
         if promising and (lowers_ceiling or patient):
             before = search.cost
@@ -153,7 +152,7 @@ class LagrangianTree(SplitTree):
             gained = before - search.cost > abs(search.cost) * search.target_gap / 10
             if not gained:
                 self._solved_in_vain += 1
-            self._ceiling = min(self._ceiling, reach)
+            self.ceiling = min(self.ceiling, reach)
 
     def _try_off_centre(self, box: Boxes) -> None:
         """Look in one box for policies that its centre does not allow."""
@@ -176,10 +175,10 @@ class LagrangianTree(SplitTree):
             self._measured_for = search.cost, lagrangian.aggregates.density
             split, tolerance = shares[None] / shares.sum(), max(search.target_gap / 20, 1e-9)
             found = lagrangian.at_splits(split, self.root_state, tolerance)
-            self._bound_at_best, self._ceiling = found.bound[0], min(self._ceiling, found.reach[0])
+            self._bound_at_best, self.ceiling = found.bound[0], min(self.ceiling, found.reach[0])
         estimate = self._bound_at_best
         if self._solved_in_vain >= 2:  # the ceiling then seems to promise what is not there
-            estimate = min(estimate, self._ceiling)
+            estimate = min(estimate, self.ceiling)
         loss = search.cost - estimate
         if self._by_items:  # the aggregates only find prices, and an error either way spoils those
             loss = abs(loss)
@@ -194,7 +193,7 @@ class LagrangianTree(SplitTree):
             return
         finer = old.rows.items.on_grid(2 * old.aggregates.density, search)
         self.lagrangian = BoxLagrangian(search, old.rows, finer, old.unit)
-        self._ceiling, self._solved_in_vain = math.inf, 0
+        self.ceiling, self._solved_in_vain = math.inf, 0
 
     @property
     def _can_refine(self) -> bool:

@@ -2,15 +2,17 @@
 
 1. Solve two relaxations: as many caches as one likes, with only the limits on misses; and the same
    caches, with no limits. Each gives a bound, and its policy may happen to keep every limit.
-2. Solve at the *baselines*, the splits that the answer must not lose to: the equal one, and the
+2. Prove the pooled bound, and solve at the split that is best at its prices.
+3. Solve at the *baselines*, the splits that the answer must not lose to: the equal one, and the
    best one without limits.
-3. Prove the pooled bound.
 4. Search locally, with the Lagrangian bound at a split as the estimate of its cost.
-5. With few enough caches, branch and bound.
-6. With too many, if there is still no policy, see whether the limits on copies alone conflict.
+5. Run the two *quick trees*, which bound relaxations: ``counting_tree`` for limits on copies, and
+   ``ranked_tree`` for the rest. Each is left out unless its ceiling promises a real gain.
+6. With few enough caches, branch and bound on the problem itself.
+7. With too many, if there is still no policy, see whether the limits on copies alone conflict.
 
-Each step runs only while the gap is open. At the end, even if it has closed, any baseline that
-could still be a little better than the answer is solved exactly.
+From step 4 on, each runs only while the gap is open. At the end, even if it has closed, any
+baseline that could still be a little better than the answer is solved exactly.
 """
 
 import math
@@ -26,17 +28,21 @@ from freshopt.core.search import Search
 from freshopt.core.solution import Prices
 from freshopt.core.validate import Floats
 from freshopt.methods.fast.presolve import Groups
-from freshopt.methods.fast.split_search import pooled, unlimited
-from freshopt.methods.fast.split_search.lagrangian import BoxLagrangian, FeatureRows, typical_cost
+from freshopt.methods.fast.split_search import counting_tree, unlimited
+from freshopt.methods.fast.split_search.lagrangian import BoxLagrangian, FeatureRows
 from freshopt.methods.fast.split_search.lagrangian_tree import CopyTree, LagrangianTree
 from freshopt.methods.fast.split_search.local_search import (
     alternate,
-    counts_to_try,
     descend,
     on_misses,
     solve_at,
+    typical_cost,
+    without_limits,
 )
+from freshopt.methods.fast.split_search.pooled import Pool
+from freshopt.methods.fast.split_search.ranked_tree import MOST_CORNERED, ShiftedTree
 from freshopt.methods.fast.split_search.splits import Layout, padded, within_bounds
+from freshopt.methods.fast.split_search.tree import SplitTree
 from freshopt.methods.registry import run_fastest
 from freshopt.methods.related import restated
 
@@ -54,6 +60,10 @@ _SPREADS = (1.5, 3.0, 10.0, 100.0, 1000.0)
 #: The most caches for which the tree can hope to close, and for which it is given a brief try:
 #: a box's table of choices grows as 4^K.
 _MOST_BRANCHED, _MOST_TRIED = 6, 8
+#: Up to this many caches, ``LagrangianTree`` is quick enough to need no weaker bound before it.
+_ALWAYS_PROVEN = 4
+#: Some seconds' work for the quick trees, in nodes that are divided.
+_BRIEF_NODES = 5000
 #: The most entries in one box's table, at eight bytes each in several arrays.
 _MOST_CELLS = 2**24
 #: Some seconds' work, in entries of tables. ``auto`` hands a tiny problem that takes more to mip.
@@ -67,17 +77,18 @@ _TINY_COPIES = 32
 def solve(search: Search) -> None:
     """Search a problem that has limits, rules or charges."""
     layout, groups = Layout(search.problem), Groups.of(search.problem)
-    _solve_with_any_count(search, layout, groups)
+    pool = Pool(search, groups)
+    _solve_with_any_count(search, layout, pool)
     if search.finished:
         return
     unlimited_split = _solve_without_limits(search, layout)
     if search.finished:
         return
-    baselines = _solve_baselines(search, layout, unlimited_split)
-    if not search.finished:
-        pooled.prove(search, groups, typical_cost(search))
-    if not search.finished:
-        _search_locally(search, layout, groups, unlimited_split)
+    shifted = _price_the_limits(search, groups, pool)
+    if search.infeasible or not search.remaining:
+        return
+    baselines = _solve_baselines(search, layout, unlimited_split, shifted)
+    _search_and_relax(search, layout, groups, pool, shifted)
     if not search.finished and len(layout) <= _MOST_TRIED:
         _branch(search, layout, groups)
     if not search.finished and search.policy is None:
@@ -92,7 +103,7 @@ def solve(search: Search) -> None:
 # Relaxations
 
 
-def _solve_with_any_count(search: Search, layout: Layout, groups: Groups) -> None:
+def _solve_with_any_count(search: Search, layout: Layout, pool: Pool) -> None:
     """Solve with any number of caches, and so with only the limits on misses."""
     problem = search.problem
     parts = [part for part in problem.form.parts if on_misses(part)]
@@ -107,7 +118,7 @@ def _solve_with_any_count(search: Search, layout: Layout, groups: Groups) -> Non
     if not inner.infeasible:
         # The solution's prices will be those at its own split, which prove nothing about others.
         # The pooled bound at the relaxation's prices is as high, and saves them in its own proof.
-        pooled.prove(search, groups, known=inner.prices)
+        pool.prove(pool.on_misses(inner.prices))
     # If the relaxation's policy is allowed, though, the search ends here and they can stay.
     prices = {**_zero_prices(search), **inner.prices}
     settled = search.cost <= inner.bound * (1 + search.target_gap) and not _has_refunds(search)
@@ -121,20 +132,18 @@ def _solve_with_any_count(search: Search, layout: Layout, groups: Groups) -> Non
 def _solve_without_limits(search: Search, layout: Layout) -> Floats:
     """Solve with the bounds on the shares alone, and return the best split.
 
-    This gets a tenth of the time, or all of it for as long as its policy keeps the limits.
+    This gets a tenth of the time and no tree, unless its policy keeps the limits.
     """
-    caches = search.problem.caches
-    bare = Caches(count=caches.count, min_share=caches.min_share, max_share=caches.max_share)
-    inner = search.inner(restated(search.problem, (), caches=bare), gap=search.target_gap)
-    early_deadline, last_offered = inner.started + search.remaining / 10, None
+    inner = search.inner(without_limits(search.problem), gap=search.target_gap)
+    early_deadline, last_offered, fits = inner.started + search.remaining / 10, None, False
 
     def pass_on(_: object = None) -> None:
-        nonlocal last_offered
+        nonlocal last_offered, fits
         if inner.policy is not None and inner.policy is not last_offered:
             last_offered, before = inner.policy, search.cost
             allowed = search.offer(layout.adopted(inner.policy))
-            as_cheap = search.cost <= inner.cost * (1 + search.target_gap / 10)
-            inner.deadline = search.deadline if allowed and as_cheap else early_deadline
+            fits = allowed and search.cost <= inner.cost * (1 + search.target_gap / 10)
+            inner.deadline = search.deadline if fits else early_deadline
             if search.cost < before:
                 search.prices = _zero_prices(search)
         if not _has_refunds(search):
@@ -143,9 +152,26 @@ def _solve_without_limits(search: Search, layout: Layout) -> Floats:
 
     inner.progress = pass_on
     with suppress(TimeoutError):
-        unlimited.solve(inner)
+        unlimited.solve(inner, worth_proving=lambda: fits)
     pass_on()
     return np.ones(1) if inner.policy is None else inner.policy.split
+
+
+def _price_the_limits(search: Search, groups: Groups, pool: Pool) -> ShiftedTree | None:
+    """Prove the pooled bound, and solve at the split that is best at about its prices.
+
+    Returns:
+        The tree at those prices, unexplored; or None, if no quick tree is of any use.
+    """
+    prices = pool.prove()
+    # A tiny problem's gap lies in its whole copies, and a refund would spoil the relaxation.
+    tiny = len(groups.members) * len(Layout(search.problem)) <= _TINY_COPIES
+    if tiny or _has_refunds(search) or search.finished:
+        return None
+    shifted = ShiftedTree.at_best_prices(search, pool, prices, _MOST_SEARCHED)
+    if shifted.ceiling < search.cost and prices.any():
+        shifted.solve_at_best_split()
+    return shifted
 
 
 def _solve_with_copies_alone(search: Search, layout: Layout) -> None:
@@ -178,7 +204,7 @@ def _zero_prices(search: Search) -> Prices:
 
 
 def _solve_baselines(
-    search: Search, layout: Layout, unlimited_split: Floats
+    search: Search, layout: Layout, unlimited_split: Floats, shifted: ShiftedTree | None
 ) -> list[tuple[Floats, float]]:
     """Solve at each baseline, and return it with a lower bound on its cost."""
     caches = search.problem.caches
@@ -193,20 +219,26 @@ def _solve_baselines(
     if not layout.movable:  # in the caches' own order too, as a user would try it
         splits.append(padded(unlimited_split, layout.count))
     for split in np.unique(splits, axis=0):
-        if search.remaining:
+        ruled_out = shifted is not None and shifted.bound_at(split) >= search.cost
+        if search.remaining and not ruled_out:
             inner = solve_at(search, split, gap=_ROUGH_GAP, of_time=1 / 8, only_if_better=True)
             baselines.append((split, inner.bound))
     return baselines
 
 
-def _search_locally(
-    search: Search, layout: Layout, groups: Groups, unlimited_split: Floats
-) -> None:
-    """Descend with each number of caches that could be best, and scan if there are more."""
-    usable = search.problem.caches.usable_counts
-    for count in counts_to_try(search.problem.caches, _MOST_SEARCHED):
+def _search_locally(search: Search, layout: Layout, groups: Groups) -> None:
+    """Descend with one more cache at a time, and scan if there are too many for that.
+
+    A larger count thus begins by finding what a smaller one would, and starts from there. The
+    fewest caches that are tried are so few that a tree can prove their optimum.
+    """
+    caches, split = search.problem.caches, None
+    usable = caches.usable_counts
+    most = min(usable[-1], _MOST_SEARCHED)
+    fewest = usable[0] if caches.min_share else max(usable[0], min(most, _ALWAYS_PROVEN + 1))
+    for count in range(fewest, most + 1):
         if not search.finished:
-            _descend(search, layout, _estimate(search, layout, groups, count), unlimited_split)
+            split = _descend(search, layout, _estimate(search, layout, groups, count), split)
     if usable[-1] > _MOST_SEARCHED and (count := min(usable[-1], _MOST_UNEQUAL)) in usable:
         _scan(search, layout, count)
 
@@ -222,19 +254,27 @@ def _estimate(search: Search, layout: Layout, groups: Groups, count: int) -> Box
 
 
 def _descend(
-    search: Search, layout: Layout, estimate: BoxLagrangian, unlimited_split: Floats
-) -> None:
-    """Take a few steps from several starts and more from the best, and solve where that ends."""
+    search: Search, layout: Layout, estimate: BoxLagrangian, fewer: Floats | None
+) -> Floats | None:
+    """Take a few steps from several starts and more from the best, and solve where that ends.
+
+    Args:
+        fewer: the split that was found for one cache less, if any.
+    """
     weights = _RATIOS[:, None] ** np.arange(estimate.count, dtype=float)
-    if len(unlimited_split) == estimate.count:
-        weights = np.vstack([weights, unlimited_split])
     if not layout.by_room:  # any cache may deserve the largest share
         weights = np.vstack([weights, np.random.default_rng(0).permuted(weights, axis=1)])
+    if fewer is not None:
+        divided = np.append(fewer, fewer.min() / 3)  # this one costs no more than before
+        divided[fewer.argmin()] -= divided[-1]
+        extended = [divided, np.append(fewer, fewer.min() / 2)]
+        weights = np.vstack([weights, *extended] if search.problem.caches.min_share else extended)
     starts = within_bounds(weights, *search.problem.caches.share_bounds)
     splits, costs = descend(search, estimate, starts, steps=3)
     (split,), (cost,) = descend(search, estimate, splits[None, costs.argmin()], steps=12)
     if cost < search.cost and search.remaining:
-        alternate(search, layout.placed(split))
+        alternate(search, layout.placed(split), exactly=estimate.count > _ALWAYS_PROVEN)
+    return split if cost < 2 * typical_cost(search) else None  # else it may allow no policy
 
 
 def _scan(search: Search, layout: Layout, count: int) -> None:
@@ -254,6 +294,34 @@ def _scan(search: Search, layout: Layout, count: int) -> None:
 
 
 # Branch and bound
+
+
+def _search_and_relax(
+    search: Search, layout: Layout, groups: Groups, pool: Pool, shifted: ShiftedTree | None
+) -> None:
+    """Search locally, unless ``shifted`` can close the gap as it is; then run the quick trees."""
+    if shifted is None:
+        _search_locally(search, layout, groups)
+        return
+    # Without the corner bound, that tree would take far too long.
+    usable = len(layout) <= MOST_CORNERED and shifted.ceiling < math.inf
+    ceiling = shifted.ceiling if usable else -math.inf
+    if ceiling < shifted.wanted:
+        _search_locally(search, layout, groups)
+    # A small catalogue may need the time for branching on its copies.
+    most_divided = _BRIEF_NODES if len(groups.members) <= _SMALL_ITEMS else math.inf
+
+    def explore_if_useful(tree: SplitTree, to_beat: float) -> None:
+        closes = tree.ceiling >= tree.wanted
+        gains = tree.ceiling - to_beat > (search.cost - to_beat) / 10
+        if not search.finished and (closes or (gains and len(layout) > _ALWAYS_PROVEN)):
+            tree.explore(most_divided)
+
+    if ceiling < shifted.wanted:
+        for tree in counting_tree.ever_finer(search, pool):
+            explore_if_useful(tree, max(search.bound, ceiling))
+    if usable and search.policy is not None:
+        explore_if_useful(shifted, search.bound)
 
 
 def _branch(search: Search, layout: Layout, groups: Groups) -> None:

@@ -36,6 +36,14 @@ _MOST_REFITTED = 52
 _SHRINK = 1e-3
 
 
+def typical_cost(search: Search) -> float:
+    """Roughly the size of the least cost."""
+    if search.policy is not None and search.cost:
+        return abs(search.cost)
+    known = search.bound if search.policy is None else 0.0
+    return max(known, float(search.problem.form.cost.b.sum())) or 1.0
+
+
 # Newton's method on the split
 
 
@@ -176,6 +184,11 @@ def on_misses(part: Part) -> bool:
     return isinstance(part, MissRange) or (isinstance(part, Row) and part.counts == "misses")
 
 
+def without_limits(problem: Problem) -> Problem:
+    """The problem with only the bounds on its shares."""
+    return restated(problem, ())
+
+
 def _with_split(problem: Problem, split: Floats, leeway: float) -> Problem:
     """The problem with its split given, perhaps over fewer caches."""
     parts: list[Part] = []
@@ -201,16 +214,20 @@ def _eased(part: Part, factor: float) -> Part:
 # The best shares for a placement
 
 
-def alternate(search: Search, split: Floats, leeway: float = 0.0) -> float:
+def alternate(
+    search: Search, split: Floats, leeway: float = 0.0, *, exactly: bool = False
+) -> float:
     """Offer the policies on the way from a split to a local optimum.
 
     The first placement may break the limits on miss shares by the fraction ``leeway``. Refitting
     then finds policies that keep those limits only in a narrow range of splits, or at a single one.
 
+    Unless it is to solve ``exactly``, it is rough for as long as the search's gap is wide.
+
     Returns:
         The gap to which the last placement was solved.
     """
-    gap = max(search.target_gap / 4, min(search.gap / 20, 1e-3))
+    gap = max(search.target_gap / 4, 1e-9 if exactly else min(search.gap / 20, 1e-3))
     inner = solve_at(search, split, gap=gap, of_time=1 / 6, leeway=leeway)
     for _ in range(_TURNS):
         if inner.policy is None or not search.remaining:

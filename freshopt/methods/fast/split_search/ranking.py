@@ -38,9 +38,9 @@ _SAMPLE = 400
 _LEAST_TOUCH = 1e-20
 
 
-def rank_items(search: Search) -> "Ranking":
-    """The quickest ranking for the items of a problem."""
-    return _LinearRanking(search) if search.problem.form.cost.linear else Ranking(search)
+def rank_items(search: Search, cost: PaperCost) -> "Ranking":
+    """The quickest ranking for some items."""
+    return _LinearRanking(search, cost) if cost.linear else Ranking(search, cost)
 
 
 class _Holes(NamedTuple):
@@ -70,8 +70,8 @@ class Ranking:
         rounding: the relative error that is allowed for in a cost or a bound.
     """
 
-    def __init__(self, search: Search) -> None:
-        self._search, cost = search, search.problem.form.paper_cost
+    def __init__(self, search: Search, cost: PaperCost) -> None:
+        self._search = search
         worth = cost.worth_caching
         self._ranked = np.flatnonzero(worth & (cost.a > 0))
         self._ageless = worth & (cost.a == 0)  # these are free once every cache holds them
@@ -269,8 +269,8 @@ class _LinearRanking(Ranking):
     item with their totals would. With t = √(a/b), an item prefers m to a larger m′ if t < √(m·m′).
     """
 
-    def __init__(self, search: Search) -> None:
-        super().__init__(search)
+    def __init__(self, search: Search, cost: PaperCost) -> None:
+        super().__init__(search, cost)
         self._a_before = _sums_before(self._cost.a)
 
     @property

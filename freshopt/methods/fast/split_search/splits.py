@@ -88,6 +88,16 @@ class Layout:
     def __len__(self) -> int:
         return len(self.caches)
 
+    @property
+    def space(self) -> "SplitSpace":
+        """The splits of these caches."""
+        return SplitSpace(self.classes, *self.share_bounds)
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """How a saved tree names them."""
+        return {"caches": (self.caches + 1).tolist(), "classes": self.classes.tolist()}
+
     def placed(self, shares: Floats, values: NDArray[Any] | None = None) -> NDArray[Any]:
         """Shares for the search's first caches, in the places that a policy gives them.
 
@@ -225,13 +235,17 @@ def least_in_box(values: Floats, overshoot: Floats) -> Floats:
 
 
 class SplitSpace:
-    """All the splits that need to be searched, and how a box of them is cut in two."""
+    """All the splits that need to be searched, and how a box of them is cut in two.
 
-    def __init__(self, layout: Layout) -> None:
-        self.count = len(layout)
-        self._min_share, self._max_share = layout.share_bounds
-        #: Entry (i, j) says that share i is at least share j, as the two caches are alike.
-        self._at_least = np.triu(layout.classes[:, None] == layout.classes)
+    Args:
+        classes: a number for each share. Those with the same number are taken to fall.
+        max_share: one for all, or one for each.
+    """
+
+    def __init__(self, classes: Ints, min_share: float, max_share: float | Floats) -> None:
+        self.count, self._min_share, self._max_share = len(classes), min_share, max_share
+        #: Entry (i, j) says that share i is at least share j.
+        self._at_least = np.triu(classes[:, None] == classes)
 
     def root(self) -> Boxes:
         """The box that holds them all."""

@@ -30,7 +30,7 @@ from numpy.typing import NDArray
 
 from freshopt.core.search import Search
 from freshopt.core.validate import Bools, Floats, Ints
-from freshopt.methods.fast.split_search.splits import UNDERFLOW, Boxes, Layout, SplitSpace
+from freshopt.methods.fast.split_search.splits import UNDERFLOW, Boxes, SplitSpace
 
 #: A record of more nodes than this is given up: it would be some hundred megabytes, and the
 #: checker refuses it.
@@ -78,7 +78,7 @@ class Nodes(NamedTuple):
     @property
     def all_decided(self) -> Bools:
         """Which nodes have no copy left to decide; all of them, in a tree that only cuts shares."""
-        return self.copies.all(axis=1)
+        return np.count_nonzero(self.copies, axis=1) == self.copies.shape[1]
 
     def take(self, rows: Ints | Bools | slice) -> "Nodes":
         """Some of the nodes."""
@@ -103,24 +103,26 @@ class NodeBounds(NamedTuple):
 class SplitTree(ABC):
     """A search of all splits. A subclass sets whichever of these attributes it needs.
 
+    The saved proof has the ``fields`` as well as the nodes.
+
     Attributes:
         rounding: the relative error that its bounds allow for. No smaller gap can be proven.
         price_count: how many prices a bound has.
         root_state: the state that the root starts with.
         copy_items: the items whose copies can be decided.
-        header: what the saved proof says besides its nodes.
+        ceiling: an estimate of the most that it can prove, which is the least value of its bound
+            that has been seen at a single split.
         replayable: whether the checker can repeat the bounds; if not, no proof is saved.
     """
 
     rounding: float
 
-    def __init__(self, search: Search, layout: Layout) -> None:
-        self.search, self.layout, self.space = search, layout, SplitSpace(layout)
+    def __init__(self, search: Search, space: SplitSpace, fields: dict[str, Any]) -> None:
+        self.search, self.space, self.header = search, space, {"kind": "split", **fields}
         self.price_count = 0
         self.root_state: NDArray[Any] = np.zeros((1, 0))
         self.copy_items: Ints = np.zeros(0, int)
-        caches, classes = (layout.caches + 1).tolist(), layout.classes.tolist()
-        self.header: dict[str, Any] = {"kind": "split", "caches": caches, "classes": classes}
+        self.ceiling = math.inf
         self.replayable = True
         self._least_bound = -math.inf
 
@@ -149,8 +151,10 @@ class SplitTree(ABC):
 
     @property
     def cutoff(self) -> float:
-        """The bound at which a node is closed."""
-        return self.wanted
+        """The bound at which a node is closed: a little under the ceiling, if that is too low."""
+        if self.ceiling >= self.wanted or self.search.policy is None:
+            return self.wanted
+        return self.ceiling - (self.search.cost - self.ceiling) / 10
 
     def explore(self, most_divided: float = math.inf) -> None:
         """Raise the bound until every node is closed, time is up, or so many have been divided."""

@@ -10,10 +10,10 @@ from support import AGEINGS, brute_force, random_items, random_variant
 import freshopt as fo
 from freshopt.core.search import Search
 from freshopt.methods.fast.presolve import Groups
-from freshopt.methods.fast.split_search import pooled
 from freshopt.methods.fast.split_search.lagrangian import BoxLagrangian, FeatureRows
+from freshopt.methods.fast.split_search.pooled import Pool
 from freshopt.methods.fast.split_search.ranking import rank_items
-from freshopt.methods.fast.split_search.splits import Boxes, Layout, SplitSpace, within_bounds
+from freshopt.methods.fast.split_search.splits import Boxes, Layout, within_bounds
 
 
 def random_split(rng, problem):
@@ -29,7 +29,7 @@ def random_split(rng, problem):
 
 def boxes_around(rng, problem, split, depth=24):
     """Ever smaller boxes of the tree that hold a split; some box must."""
-    splits, found = SplitSpace(Layout(problem)), []
+    splits, found = Layout(problem).space, []
     boxes = splits.root()
     for _ in range(depth):
         holds = ((boxes.low <= split + 1e-15) & (split <= boxes.high + 1e-15)).all(axis=1)
@@ -63,7 +63,7 @@ def box_bounds(priced, boxes, copies=None):
 
 
 def pooled_bound(problem):
-    pooled.prove(search := Search(problem), Groups.of(problem))
+    Pool(search := Search(problem), Groups.of(problem)).prove()
     return search.bound
 
 
@@ -72,7 +72,7 @@ def test_bounds_without_limits_hold_and_tighten(seed):
     rng = np.random.default_rng(seed)
     caches = fo.Caches(count=int(rng.integers(2, 6)), **share_bounds(seed))
     problem = fo.Problem(random_items(rng, 12), 1, 1, caches, ageing=AGEINGS[seed % 5])
-    ranking, split = rank_items(Search(problem)), random_split(rng, problem)
+    ranking, split = rank_items(Search(problem), problem.form.cost), random_split(rng, problem)
     boxes, cost = boxes_around(rng, problem, split, 70), brute_force(problem, split)
     assert ranking.costs(split[None])[0] == pytest.approx(cost, rel=1e-12)
     assert fo.evaluate(problem, ranking.policy(split)).cost == pytest.approx(cost, rel=1e-12)
@@ -89,7 +89,7 @@ def test_the_corner_bound_is_of_second_order(ageing):
     best = fo.solve(problem, gap=1e-9)
     widths = np.array([[1e-3], [1e-4]])
     boxes = Boxes(best.policy.split - widths, best.policy.split + widths)
-    ranking = rank_items(Search(problem))
+    ranking = rank_items(Search(problem), problem.form.cost)
     wide, narrow = best.cost - ranking.corner_bounds(boxes)
     assert 0 < narrow < wide / 50
     wide, narrow = best.cost - ranking.interval_bounds(boxes)
