@@ -178,9 +178,13 @@ class Searching(Pricing):
         else:
             state = self._state[self.restrictions.class_of[block]]
             held[:] = np.where(state == 0, net < 0, state > 0)
-            value[:] = bound[:] = np.einsum("ij,ij->i", net, held)
-        value += cost.b
-        bound += cost.b
+            value[:] = bound[:] = 0.0
+        # The savings can be nearly all of b, so the value is added up afresh and not subtracted.
+        solved = value < np.inf
+        afresh = cost.in_sets(self.sets(Choices(block, held))) + np.einsum("ij,ij->i", paid, held)
+        bound[solved] = afresh[solved] - (value[solved] - bound[solved])
+        bound[~solved] += cost.b[~solved]
+        value[solved] = afresh[solved]
 
     def _run_kernel(
         self,

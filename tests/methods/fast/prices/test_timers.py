@@ -75,6 +75,15 @@ def test_the_search_equals_listing(first):
         assert searched.bound == pytest.approx(listed.value, rel=1e-10, abs=1e-12), seed
 
 
+@pytest.mark.parametrize("rules", [[], [fo.Rule(min_copies=2)]])
+def test_a_copy_that_saves_nearly_everything_keeps_the_digits_of_its_cost(rules):
+    items, caches = fo.Items([1.9e9, 1.4e7], [1e-8, 0]), fo.Caches([8 / 19, 5 / 19, 6 / 19], 3, 9)
+    problem = fo.Problem(items, 1, 1, caches, rules=rules, refresh=fo.Refresh(True, False))
+    groups, ways = Groups.of(problem), (Listing, Searching)
+    listed, searched = (way(groups, caches.shares).best(np.zeros(3)) for way in ways)
+    assert searched.bound == pytest.approx(listed.value, rel=1e-13, abs=0)
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_the_best_placement_is_found_and_proven(seed, monkeypatch):
     if seed % 4 < 2:
