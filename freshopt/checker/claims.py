@@ -197,7 +197,7 @@ def _read_prices(stated: Statement, solution: Solution) -> tuple[RowPrices, list
         elif len(values) > sizes[name]:
             fault = "there are more prices than limits"
         else:
-            prices[name] = np.pad(np.array(values, float), (0, sizes[name] - len(values)))
+            prices[name] = np.array(values + [0] * (sizes[name] - len(values)), float)
         if fault:
             evidence = f"{name} is {validate.shown(price)}: {fault}"
             findings.append(Finding("prices", "failed", evidence))

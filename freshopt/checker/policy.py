@@ -238,8 +238,10 @@ class Figures:
     def _at_most(self, name: str, used: Floats, allowed: Any, factor: float) -> Finding:
         """Whether a limit is kept. If it is on each cache, the evidence shows the tightest."""
         used, allowed = np.broadcast_arrays(np.atleast_1d(used), allowed)
-        worst = int(np.argmax((exact(used) / exact(allowed)).hi))
-        where = f" at cache {self.stated.problem.items.cache_name(worst)}" if len(used) > 1 else ""
+        worst, where = 0, ""
+        if len(used) > 1:
+            worst = int(np.argmax((exact(used) / exact(allowed)).hi))
+            where = f" at cache {self.stated.problem.items.cache_name(worst)}"
         evidence = f"{used[worst]:.13g}{where}, against a limit of {allowed[worst]:.13g}"
         return decided(f"{name} limit", (used <= allowed * factor).all(), evidence)
 

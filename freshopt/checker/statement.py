@@ -152,7 +152,8 @@ class Row:
             step = np.gcd.reduce(weights.astype(np.int64))
         with np.errstate(over="ignore"):
             steps = np.floor(room / step)  # rounding the quotient can only raise this
-        return np.where(steps < 2**53, np.minimum(room, (exact(steps) * exact(step)).hi), room)
+        whole = np.where(steps > 0, np.nextafter(steps * step, np.inf), 0.0)
+        return np.where(steps < 2**53, np.minimum(room, whole), room)
 
     @cached_property
     def bars_copies(self) -> bool:
