@@ -19,7 +19,7 @@ def command(
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Recheck a saved solution with no solver, rounding outward.
+    """Recheck a saved solution's policy, cost and proof, with no solver.
 
     Exits with status 1 if a limit, the cost, the bound or another stored claim fails.
     """

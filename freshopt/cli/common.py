@@ -47,7 +47,10 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON value and n
 MethodName = Annotated[
     str,
     typer.Option(
-        "--method", metavar="M", help="auto, closed-form, convex, knapsack, mip or proposition-1."
+        "--method",
+        metavar="M",
+        help="auto, closed-form, convex, knapsack, mip, proposition-1, or one that auto picks, "
+        "such as prices.",
     ),
 ]
 SolverName = Annotated[

@@ -15,7 +15,7 @@ def command(
     plan: Annotated[
         Path,
         typer.Argument(
-            metavar="PLAN", help="A table with the columns item and caches, or a solution."
+            metavar="PLAN", help="A table of item, caches and perhaps ttl; or a solution."
         ),
     ],
     file: common.ProblemFile = None,
@@ -34,7 +34,7 @@ def command(
         str | None, typer.Option(metavar="NAME", help="The plan's encoding, such as cp1251.")
     ] = None,
     separator: Annotated[
-        str | None, typer.Option(metavar="CHAR", help="What parts the plan's cells, or tab.")
+        str | None, typer.Option(metavar="CHAR", help="The character between cells, or 'tab'.")
     ] = None,
     no_check: common.NoCheck = False,
     as_json: common.AsJson = False,

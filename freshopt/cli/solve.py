@@ -41,7 +41,7 @@ def command(
     ] = None,
     plan: Annotated[
         Path | None,
-        typer.Option("--plan", metavar="FILE", help="Save which caches hold each item, as CSV."),
+        typer.Option("--plan", metavar="FILE", help="Save each item's caches and TTLs, as CSV."),
     ] = None,
     plot: Annotated[
         Path | None,

@@ -32,7 +32,7 @@ class Columns(TypedDict, total=False):
 
 
 def _listed_names(items: "Items") -> tuple[str, ...] | None:
-    """The names that :meth:`Items.named_later` put off listing."""
+    """Each item's name, or None. Those from :meth:`Items.named_later` are listed on first use."""
     return None if items._list_names is None else tuple(items._list_names())
 
 
@@ -41,11 +41,11 @@ class Items:
     """Items with their rates, as read-only arrays of one length.
 
     Args:
-        request_rate: r = β·p, one for each item. Counts over one period serve as rates.
-        update_rate: λ, one number or one for each item, as are the next three.
+        request_rate: each item's requests per unit time. Counts over one period serve as rates.
+        update_rate: updates per unit time; one number or one for each item, as are the next three.
         size: what a copy counts against capacity and storage.
-        fetch_cost: c_f, if it differs by item. It replaces the problem's.
-        age_cost: c_a, if it differs by item. It replaces the problem's.
+        fetch_cost: the cost of a fetch, if it differs by item. It replaces the problem's.
+        age_cost: likewise, the cost of serving a copy that is one version old.
         names: distinct names. Items without names are numbered from 1.
     """
 

@@ -113,7 +113,7 @@ class Limits:
 
     Args:
         storage: the total size of all copies.
-        origin_rate: fetches per unit time, Σ r·(1 − y).
+        origin_rate: fetches per unit time, including those of expired copies.
         mean_age: the mean age, in versions, of every item that is served from a cache.
     """
 

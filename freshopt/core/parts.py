@@ -77,7 +77,11 @@ class Part:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MissRange(Part):
-    """least ≤ m[n] ≤ most for each item. A ``least`` of exactly 1 allows no hit at all."""
+    """least ≤ m[n] ≤ most for each item. A ``least`` of exactly 1 allows no hit at all.
+
+    It is a part for a :class:`Limit` to yield. m[n] is the share of item n's requests that reach
+    no copy. ``items``, as rising indexes, confines it to some items.
+    """
 
     least: Floats | float = 0.0
     most: Floats | float = 1.0
@@ -99,7 +103,11 @@ class MissRange(Part):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CopyRange(Part):
-    """least ≤ Σ_k caches[k]·x[n,k] ≤ most for each item; by default every cache counts 1."""
+    """least ≤ Σ_k caches[k]·x[n,k] ≤ most for each item; by default every cache counts 1.
+
+    It is a part for a :class:`Limit` to yield. x[n,k] is 1 if cache k holds item n. ``items``, as
+    rising indexes, confines it to some items.
+    """
 
     caches: NDArray[Any] | None = None
     least: float = -np.inf
@@ -162,7 +170,10 @@ class Term(Part):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Charge(Term):
-    """Adds Σ_n Σ_k weight[n]·caches[k]·x[n,k] to the cost, over its ``items``."""
+    """Adds Σ_n Σ_k weight[n]·caches[k]·x[n,k] to the cost, over its ``items``.
+
+    It is a part for a :class:`Limit` to yield. x[n,k] is 1 if cache k holds item n.
+    """
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -195,6 +206,8 @@ class SetCharge(Part):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Row(Term):
     """Σ_n Σ_k weight[n]·caches[k]·x[n,k] ≤ allowed, over its ``items``.
+
+    It is a part for a :class:`Limit` to yield. x[n,k] is 1 if cache k holds item n.
 
     Attributes:
         counts: ``copies`` for that sum. ``each cache`` for K rows, Σ_n weight[n]·x[n,k] ≤
