@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from freshopt.studies.plots import plot_sweep as plot_sweep
     from freshopt.studies.sweep import sweep as sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Items": "core.items",
