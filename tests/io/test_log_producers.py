@@ -289,6 +289,13 @@ def test_a_size_is_the_whole_objects(fit, titles, rows, size, guessed, status):
     assert any("guessed: 1 of 2" in note for note in fitted.notes) == guessed
 
 
+def test_headers_that_are_logged_as_lists_give_sizes(fit):
+    headers = {"Content-Length": ["100"], "Content-Range": ["bytes 0-99/7000"]}
+    history = [(0, "GET", "/a", 206, 100), (1, "GET", "/a", 206, 100)]
+    content = lines(lambda **fields: caddy(**fields) | {"resp_headers": headers}, history)
+    assert fit(content).counts["size"].to_list() == [7000]
+
+
 def in_s3(*objects):
     line = '79 {} [01/Mar/2024:10:00:0{} +0000] - - 3E REST.GET.OBJECT {} "GET /" 200 - 9 9 7\n'
     return "".join(
@@ -387,6 +394,20 @@ CURED = {
     ),
     "dates as numbers": ("time,key,op\n20240131,a,get\n20240201,a,get\n", {"duration": 86400}),
     "a spreadsheet's dates": ("time,key,op\n45352.5,a,get\n45353,a,get\n", {"duration": 43200}),
+    "named fields": (
+        lines('{iso}Z web[7]: method={m} path="{url}" status={s} bytes={size}'),
+        RIGHT,
+    ),
+    **{
+        times: ("time,op,url,status\n" + lines(times + ",{m},{url},{s}"), RIGHT)
+        for times in (
+            "03/31/2024 {clock}",
+            "1/2/24 {clock}.5",
+            "Feb 29 {clock}",
+            "Mar  1 {clock}",
+            "{clock}",
+        )
+    },
     "long dates": ("time,key,op\n20240201000010,a,get\n20240201000100,a,get\n", {"duration": 50}),
     "damage": ("time,key,op\n0,a,get\n1,a,b,get\n2,a,get\n", {"reads": 2}),
     "a size that is none": ("time,key,op,size\n0,a,get,-2\n1,a,get,-2\n", {"reads": 2}),

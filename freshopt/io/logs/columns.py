@@ -78,7 +78,7 @@ _ROLES = {
         Titles(words=r"ur[il]\b", cells="[/.]"),
         Titles(words=r"path\b", cells=r"^\S*[^\s0-9]\S*$"),
         Titles(words=ANY, cells=REQUEST_LINE),
-        unless=f"{_BEHIND}|referr?er|redirect|query|args|host|domain|file|log",
+        unless=f"{_BEHIND}|referr?er|redirect|(?<!and )query|args|host|domain|file|log",
     ),
     "op": _role(
         "op",
@@ -365,7 +365,9 @@ def _remedy(grid: Grid, role: str, options: LogOptions) -> str:
             path = "".join(f'."{part}"' for part in title.split("."))
             command = jq_command(f"-r {shlex.quote(path)}", grid.place, "lines.log")
             return f"Its field {shown(title)} holds whole lines of a log. Take them out: {command}"
-    remedy = f"Name the column, by its title or its number, with {flag(role)}."
+    remedy = f"Name the column, by its title or its number, with {flag(role)}"
+    headerless = any(re.fullmatch("column [0-9]+", title) for title in grid.header)
+    remedy += ", or describe the lines with --log-format." if headerless else "."
     return remedy + _IF_ABSENT.get(role, "")
 
 
@@ -410,6 +412,8 @@ def _passed_over(
     def is_host(index: int) -> bool:
         if not (on_the_web and one_site) or _ROLES["host"].rules_out(grid.header[index]):
             return False
+        if host is not None and plain_title(grid.header[index]) == "hostname":  # the machine's
+            return False
         several = grid.mostly(index, DOMAIN) and grid.sample(index).n_unique() > 1
         return several and not grid.mostly(key, "://")
 
@@ -435,8 +439,8 @@ def _passed_over(
         index = next(filter(looks_like, unused), None) if role in open_roles else None
         if index is not None:
             yield (
-                f"Column {shown(grid.header[index])} looks like {what}, such as "
-                f"{shown(grid.sample(index)[0])}, but was not used, so {harm}. To use it, give "
+                f"Column {_called(grid, index)} looks like {what}, such as "
+                f"{shown(grid.sample(index)[0])}, but was not used, so {harm}. If it is that, give "
                 f"{flag(role)} {_typed(grid, index)}."
             )
     no_queries = not any(has_words(index, "query") for index in range(len(grid.header)))
@@ -460,3 +464,8 @@ def _typed(grid: Grid, index: int) -> str:
     title = grid.header[index].strip()
     plain = re.fullmatch(r"[A-Za-z_@][\w.@-]*", title) and list(grid.header).count(title) == 1
     return title if plain else str(index + 1)
+
+
+def _called(grid: Grid, index: int) -> str:
+    title = grid.header[index]
+    return str(index + 1) if title == f"column {index + 1}" else shown(title)

@@ -208,17 +208,23 @@ class EventReader:
                 f"{shown(op)} (first at {unit} {at})" for op, at in left["op", "line"][:8].rows()
             ]
             more = f" and {len(left) - 8:,} more" if len(left) > 8 else ""
+            replaced = self._options.reads is not None and self._options.writes is not None
+            usual = (
+                " Given together, --reads and --writes replace the usual ones." if replaced else ""
+            )
             raise InputError(
                 f"{rows.grid.place} has operations that are neither reads nor writes in column "
                 f"{shown(rows.titles['op'])}: {', '.join(named)}{more}. List each in --reads, "
-                "--writes or --ignore, with commas between."
+                f"--writes or --ignore, with commas between.{usual}"
             )
 
     def _read_times(self, rows: Rows) -> None:
         """Make the column of times seconds on the timeline. Each file has a clock of its own."""
         place, title = rows.grid.place, rows.titles["time"]
-        if str(rows.frame["time"][0]).startswith("[") and not self._options.time_format:
-            rows.frame = rows.frame.with_columns(pl.col("time").str.strip_chars("[]"))
+        # A field between spaces may have its brackets still, or syslog's priority before it.
+        if str(rows.frame["time"][-1]).startswith(("[", "<")) and not self._options.time_format:
+            bare = pl.col("time").str.replace_all(r"^\[|\]$|^<[0-9]+>", "")
+            rows.frame = rows.frame.with_columns(bare)
         if (clock := self._clocks.get((place, title))) is None:
             example, options = typical(rows.frame["time"]), self._options
             if self._updates and Clock.needs_no_options(example):
@@ -234,7 +240,8 @@ class EventReader:
             rows.frame = rows.frame.with_columns(time=clock.from_numbers(rows.frame["time"]))
         else:
             times = clock.from_dates(rows.frame["time"].cast(pl.String))
-            rows.put("time", times, times.is_null(), clock.complaint)
+            why = clock.complaint() if times.has_nulls() else ""
+            rows.put("time", times, times.is_null(), why)
 
 
 def _by_operation(frame: pl.DataFrame) -> pl.DataFrame:

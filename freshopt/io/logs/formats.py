@@ -74,6 +74,8 @@ _MOST_EXTRAS = 16
 _SAMPLE = 50
 #: Bounds on the fields, as some records have names that are data.
 _MOST_FIELDS, _MOST_DEPTH = 500, 4
+#: Lists are no columns, but for these headers, which some servers log as lists of one.
+_SIZE_HEADER = re.compile("(?i)content-length|(content-)?range")
 #: What nginx writes that is not JSON: \x22 without escape=json, and nothing, - or 000 for a number.
 _ESCAPE = re.compile(r"\\\\|\\(?=x)")
 _NUMBER = re.compile(r'(?<=[^\\]":) *(-?|0\d+) *(?=[,}])')
@@ -156,7 +158,7 @@ def _given_format(
         return form if 2 * fitting > len(texts) else None
     if len(texts) and not fitting:
         why = misfit(form, texts[len(texts) // 2])
-        raise InputError(f"The lines of {place} do not fit --log-format. Take one: {why}")
+        raise InputError(f"The lines of {place} do not fit --log-format. {why}")
     return form
 
 
@@ -195,22 +197,30 @@ def _find_header(lines: list[bytes], place: str, options: LogOptions) -> Header 
         if row.start < event.start and _shape(row) == _shape(event):
             return row
     if not events:
-        is_event = any(re.search(INSTANT, text) for text in (*best.titles, " ".join(best.titles)))
-        layout = (
-            suggested_layout(_texts(lines), options) if is_event and not options.separator else None
-        )
-        listing = _by_contents(plain, options) if is_event or not score(best.titles) else None
-        if layout and ("$request" in layout or not listing):
-            raise InputError(
-                f"{place} has no header, and is in no format that freshopt knows. Describe its "
-                f"lines, with $name for a column and $_ for one to skip. They seem to fit "
-                f"--log-format '{layout}'"
-            )
-        return listing or best
+        if not any(re.search(INSTANT, text) for text in (*best.titles, " ".join(best.titles))):
+            return best if score(best.titles) else _by_contents(plain, options) or best
+        return _without_header(lines, plain, place, options)  # a row with a time is an event
     cells, top = events[0].titles, min(row.start for row in plain)
     if _is_twitter(cells) and (len(cells) == len(_TWITTER) or not _is_event(cells, options)):
         return Header(list(_TWITTER), events[0].separator, 0, top, top, spill=1)
     return Header([f"column {k + 1}" for k in range(len(cells))], events[0].separator, 0, top, top)
+
+
+def _without_header(
+    lines: list[bytes], rows: list[Header], place: str, options: LogOptions
+) -> Header:
+    """Titles for events whose cells show what they are; or a refusal that offers a layout."""
+    layout = None if options.separator else suggested_layout(_texts(lines), options)
+    listing = _by_contents(rows, options)
+    if listing and "$request" not in (layout or ""):  # beside a request line, a URL is a referrer
+        return listing
+    remedy = "Give its columns by number, as in --time 1 --key 2 --op 3, or use --log-format."
+    if layout:
+        remedy = (
+            "Describe its lines, with $name for a column and $_ for one to skip. They seem to fit "
+            f"--log-format '{layout}'"
+        )
+    raise InputError(f"{place} has no header, and is in no format that freshopt knows. {remedy}")
 
 
 def _by_contents(rows: list[Header], options: LogOptions) -> Header | None:
@@ -316,7 +326,7 @@ def _fixed_grids(blocks: Iterable[Block], place: str, form: LineFormat) -> Itera
 def _fixed_column(frame: pl.DataFrame, form: LineFormat, index: int) -> Cells:
     if index >= len(form.titles):
         values = _extra_fields(frame).list.get(index - len(form.titles), null_on_oob=True)
-        return Cells.of(values.str.strip_chars('"[]'))
+        return Cells.of(values.str.replace(r"^\w+=", "").str.strip_chars('"[]'))
     nothing = pl.Series(dtype=pl.String).clear(len(frame))
     return Cells.of(frame.get_column(form.titles[index], default=nothing))
 
@@ -436,7 +446,7 @@ def _record(line: str) -> dict[str, Any] | None:
 
 def _fields(record: dict[str, Any], above: _Field = ()) -> Iterator[_Field]:
     for name, value in record.items():
-        if isinstance(value, list) or not name.isprintable():
+        if (isinstance(value, list) and not _SIZE_HEADER.fullmatch(name)) or not name.isprintable():
             continue
         if not isinstance(value, dict):
             yield (*above, name)
@@ -460,5 +470,7 @@ def _read(lines: pl.Series, fields: list[_Field]) -> pl.DataFrame:
         column = frame.get_column(name)
         for inner in rest:
             column = column.struct.unnest().get_column(inner)
+        if _SIZE_HEADER.fullmatch([name, *rest][-1]):
+            column = column.str.strip_chars('[ "]')
         columns[str(number)] = column
     return pl.DataFrame(columns)

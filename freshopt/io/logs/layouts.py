@@ -23,7 +23,9 @@ from freshopt.io.logs.options import LogOptions
 
 _VARIABLE = re.compile(r"\$(\{[^}]+\}|\w+)")
 #: A field of a line whose layout is not known: text in brackets or quotes, or a word.
-FIELD = r'\[[^\]]*\]|"(?:[^"\\]|\\.)*"|\{[^}]*\}|[^ \t]+'
+FIELD = r'\[[^\]]*\]|(?:\w+=)?"(?:[^"\\]|\\.)*"|\{[^}]*\}|[^ \t]+'
+#: A field's value, and what stands around it, as in ``path="/a"``.
+_PARTS = re.compile(r'(?s)^((?:\w+=)?(["\[{])?)(.*?)((?(2)["\]}]?))$')
 #: Variables that have spaces in them, where no quotes or brackets show their end.
 _SPACED = {"time_local": r"[^ ]+(?: [+-][0-9]{4})?", "request": r"[^ ]+ [^ ]+(?: HTTP/[0-9.]+)?"}
 #: Variables that may run into the next, as in ``$host$uri$is_args$args``.
@@ -144,12 +146,10 @@ def given_format(layout: str) -> LineFormat:
 def misfit(form: LineFormat, line: str) -> str:
     """Where a line parts from a layout, as a sentence."""
     layout = form.layouts[0]
-    ends = [gap.start() for gap in re.finditer(r"[ \t|,;]+", layout)]
-    for end in reversed(ends):
-        if found := re.match(_pattern(layout[: end + 1], form.shapes), line):
-            rest = layout[end + 1 :].lstrip()
-            return f"It has {shown(line[found.end() :])} where the layout has {shown(rest)}."
-    return f"It starts {shown(line)}, and the layout {shown(layout)}."
+    for start in reversed([gap.end() for gap in re.finditer(r"[ \t|,;]+", layout)]):
+        if found := re.match(_pattern(layout[:start], form.shapes), line):
+            return f"One has {line[found.end() :][:50]!r} where the layout has {layout[start:]!r}."
+    return f"One starts {line[:50]!r}."
 
 
 def suggested_layout(lines: pl.Series, options: LogOptions) -> str | None:
@@ -164,21 +164,23 @@ def _guess(line: str, options: LogOptions) -> str | None:
     """A layout in which each field of a line is named for what it looks like."""
     names: list[str] = []
     words = []
+    on_the_web = False  # in a store's log, what follows the key is any value at all
     for field in re.findall(FIELD, line):
-        enclosed = len(field) > 1 and field[0] + field[-1] in ("[]", '""', "{}")
-        value, before = field[1:-1] if enclosed else field, names[-1] if names else ""
+        opening, _, value, closing = _PARTS.findall(field)[0]
+        before = names[-1] if names else ""
+        on_the_web |= bool(re.search(f"^/|^https?://|{REQUEST_LINE}", value))
         past_key = "request" in names or "key" in names
         looks_like = {
             "request": re.search(REQUEST_LINE, value),
             "key": before == "op",
             "time": re.search(INSTANT, value),
-            "status": re.search(HTTP_STATUS, value) and "op" not in names,
+            "status": re.search(HTTP_STATUS, value) and (on_the_web or not past_key),
             "bytes": before == "status" and value.isdigit(),
             "op": not past_key and operation_kind(value.lower(), options) in ("reads", "writes"),
-            "host": past_key and "op" not in names and re.search(DOMAIN, value),
+            "host": past_key and on_the_web and re.search(DOMAIN, value),
         }
         names.append(next((k for k, yes in looks_like.items() if yes and k not in names), "_"))
-        words.append(f"{field[0]}${names[-1]}{field[-1]}" if enclosed else f"${names[-1]}")
+        words.append(f"{opening}${names[-1]}{closing}")
     if "time" not in names or not {"request", "key"} & set(names):
         return None
     last = max(k for k, name in enumerate(names) if name != "_")

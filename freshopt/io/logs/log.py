@@ -94,7 +94,9 @@ class Log:
         first, time = self._requests.first, None
         if "time" in first:
             time = float(self._timeline.origin or 0) + first["time"]
-            if 1e8 < time < 1e10:
+            if time < -1e9:  # the log gives no year
+                time = None
+            elif 1e8 < time < 1e10:
                 time = datetime.fromtimestamp(time, UTC).isoformat().replace("+00:00", "Z")
         return {
             "op": first["op"] if "op" in self._requests.columns else None,

@@ -84,7 +84,15 @@ class Damage:
             if kind == "bad" and not count:
                 first = message(index).replace(ascii(STRAY)[1:-1], "\ufffd")
                 if not self._skip:
-                    raise InputError(f"{first} To pass over such lines, give --skip-bad.")
+                    # To skip is no cure if it would leave nothing.
+                    none_left = (
+                        grid.lines
+                        and 1 < len(grid.lines.numbers) == len(numbers)
+                        and not grid.lines.faults
+                    )
+                    raise InputError(
+                        first if none_left else f"{first} To pass over such lines, give --skip-bad."
+                    )
             self._seen[kind] = count + 1, first
 
     def notes(self) -> list[str]:

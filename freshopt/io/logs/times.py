@@ -6,6 +6,8 @@ every count, so one stray time would ruin every rate, and it looks for the signs
 """
 
 import re
+import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -36,7 +38,13 @@ _FORMATS = (
     "%d/%b/%Y:%H:%M:%S%.f",
     "%Y-%m-%d %H:%M:%S%.f %z",
     "%a, %d %b %Y %H:%M:%S GMT",
+    "%a %b %d %H:%M:%S%.f %Y",
 )
+#: Forms that leave a doubt, and so are only offered to the user: each day with each time of day.
+_DAYS = ("%d/%m/%y ", "%m/%d/%y ", "%d/%m/%Y ", "%m/%d/%Y ", "%d-%m-%Y ", "%m-%d-%Y ", "%b %d ", "")
+_HOURS = ("%H:%M:%S", "%H:%M:%S.%f", "%H:%M", "%I:%M:%S %p", "%I:%M %p", "")
+#: For times that have no year: a leap year that no log is from.
+_NO_YEAR = "1904"
 _EXAMPLE = "2024-01-31T12:00:00Z"
 _ISO = re.compile(
     r"[\d-]{10}([T ])[\d:]{8}([.,](?:\d{3}){1,3})?(Z|([+-])(\d\d):?(\d\d))?", re.ASCII
@@ -91,7 +99,6 @@ class Clock:
         numeric: whether the times are numbers, for :meth:`from_numbers`, or else for
             :meth:`from_dates`.
         whole: a pattern for the start of a time that has not been cut.
-        complaint: the end of a message about a cell that is no time.
     """
 
     def __init__(
@@ -118,13 +125,25 @@ class Clock:
         # A whole time has digits wherever the typical one has them, up to its seconds.
         start = re.match(r"[0-9]{10,}|[0-9-]{10}[T ][0-9:]{8}", first)
         self.whole = "^" + re.sub("[T ]", ".", re.sub("[0-9]", "[0-9]", start[0] if start else ""))
-        self.complaint = (
-            f", which is not a time like {repr(self._format) if self._format else _EXAMPLE}. "
-            "Correct it, or describe the times with --time-format, as in '%d/%m/%Y %H:%M:%S'."
-        )
+        self._first = first
         self._formats = list(_FORMATS) if self._format is None else [self._format]
         self._unit = options.time_unit or SECONDS.get(titled_unit(title) or "")
         self._origin: float | None = None
+
+    def complaint(self) -> str:
+        """The end of a message about a cell that is no time, with any format that would read it."""
+        like = f", which is not a time like {repr(self._format) if self._format else _EXAMPLE}."
+        fitting = []
+        for form in (f"{day}{hour}".strip() for day in _DAYS for hour in _HOURS):
+            with suppress(ValueError):
+                time.strptime(self._first, form)
+                fitting.append(f"--time-format '{form}'")
+        if not fitting:
+            example = "'%d/%m/%Y %H:%M:%S'"
+            return f"{like} Correct it, or describe the times with --time-format, as in {example}."
+        if len(fitting) == 1:
+            return f"{like} For times such as {self._first}, give {fitting[0]}."
+        return f"{like} If the day comes first, give {fitting[0]}. If not, give {fitting[1]}."
 
     @staticmethod
     def needs_no_options(first: str) -> bool:
@@ -185,6 +204,8 @@ class Clock:
         return self._micros(texts, f"%Y-%m-%d{gap}{clock}{zone}") - ahead
 
     def _micros(self, texts: pl.Series, form: str) -> pl.Series:
+        if self._format and re.search("%[bBm]", form) and not re.search("%[yYCG]", form):
+            texts, form = f"{_NO_YEAR} " + texts, f"%Y {form}"
         try:
             return texts.str.to_datetime(form, time_unit="us", strict=False).to_physical()
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, UnicodeError) as error:
