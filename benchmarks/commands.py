@@ -73,6 +73,11 @@ COMMANDS = [
     Command("`fit`, 3·10⁶ events on 10⁵ keys", "fit log", log(3 * 10**6, 10**5, True), page=False),
     Command("`fit`, 3·10⁷ events on 10⁵ keys", "fit log", log(3 * 10**7, 10**5, True), page=False),
     Command("`fit`, 10⁶ lines of a web server's log", "fit log", web_log(as_json=False)),
+    Command(
+        "The same, with `--log-format`",
+        """fit log --log-format '$_ $_ $_ [$time] "$request" $status $bytes "$_" "$agent"'""",
+        web_log(as_json=False),
+    ),
     Command("The same, as JSON lines", "fit log", web_log(as_json=True), page=False),
     Command(
         "`sweep`, 10,000 small problems",

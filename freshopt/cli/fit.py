@@ -33,8 +33,9 @@ def command(
 ) -> None:
     """Estimate each key's request and update rates, per second, from a log.
 
-    The logs of Apache, nginx, IIS, Caddy, Squid, CloudFront, Cloudflare, S3 and AWS's load
-    balancers need no options, nor do Twitter's, Meta's and CloudPhysics' traces.
+    The logs of the usual web servers and CDNs need no options, nor does a table with columns such
+    as time, key and op. Describe any other with --log-format. Check the first event and the notes
+    that are printed: they show how the log was understood.
     """
     from freshopt.io.atomic import check_outputs
     from freshopt.io.logs.fit import DEFAULT_PRIOR, fit

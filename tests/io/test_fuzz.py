@@ -113,6 +113,17 @@ def test_damaged_logs(tmp_path, role):
     survives(attempt, 150)
 
 
+def test_damaged_layouts(tmp_path):
+    (tmp_path / "log").write_text(SERVERS["combined"])
+    layout = b'$host $_ ${user} [$time] "$request" $status $bytes "$_" "$agent"'
+
+    def attempt(rng):
+        text = damaged(rng, layout).decode(errors="surrogateescape")
+        fo.fit(tmp_path / "log", log_format=text, where=rng.choice([None, "status=200"]))
+
+    survives(attempt, 60)
+
+
 def test_damaged_workbooks(tmp_path):
     whole = zipfile.ZipFile(io.BytesIO(saved(FRAME.write_excel)))
 

@@ -329,7 +329,8 @@ def _time(grid: Grid, columns: list[int]) -> int:
     """Of several titles for time, one whose cells are instants; the others may be delays."""
     top = [k for k in columns if last_part(grid.header[k]) == grid.header[k]] or columns
     dates = any(plain_title(grid.header[k]) == "date" for k in top)
-    if len(top) == 1 or (dates and grid.mostly(top[0], _CLOCK)):
+    no_rows = not any(len(grid.sample(k)) for k in top)
+    if len(top) == 1 or no_rows or (dates and grid.mostly(top[0], _CLOCK)):
         return top[0]
     for index in top:
         if grid.mostly(index, INSTANT):

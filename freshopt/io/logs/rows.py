@@ -184,6 +184,8 @@ class Rows:
             numbers = parse_numerals(texts, decimal, ";" if regional else None, self.describe, LOG)[
                 role
             ]
+        if role in SIZES:
+            numbers = numbers.fill_nan(None)
         valid = numbers.is_between(-_MOST[role] if role == "time" else 0, _MOST[role])
         if role == "count":
             valid &= numbers == numbers.floor()

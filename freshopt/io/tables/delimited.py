@@ -221,7 +221,8 @@ def _irregular_rows(
     """
     text, mark, width = data.decode(errors="replace"), header.separator, len(header.titles)
     if mark in "\t ":
-        text = _with_strays_escaped(text, mark, width, more)
+        titled = width if header.titles[-1] else width - 1  # a header may end with a separator
+        text = _with_strays_escaped(text, mark, titled, more)
     if mark != " " and '"' in text:  # spaces around a quoted cell are only padding
         quoted_cell = rf'(?<![^{re.escape(mark)}\r\n]) *+("(?:[^"]++|"")*+") *'
         text = re.sub(quoted_cell, r"\1", text)
@@ -245,11 +246,14 @@ def _with_strays_escaped(text: str, mark: str, width: int = 0, more: bool = Fals
     ``width`` is the number of cells in a row, if that is known. With ``more`` to come, a quote
     that is still open on the last line is left for the next block to settle.
     """
+    # Text with no quotes but those around simple cells is passed over in one step.
+    simple = rf'(?<![^{mark}\r\n])"[^"\t\r\n]*+"(?![^{mark}\r\n])'
+    in_order = re.compile(rf'(?:[^" ]++| ++(?!")| *+{simple})*+')
     opening = re.compile(rf'(?<![^{mark}\r\n]) *+"')
     cell_end = re.compile(rf" *(?:[{mark}\r\n]|$)")
 
     parts, copied, at = [], 0, 0
-    while found := opening.search(text, at):
+    while found := opening.search(text, next(in_order.finditer(text, at)).end()):
         start = found.end() - 1
         if quoted := _QUOTED.match(text, start):
             at = quoted.end()
