@@ -143,7 +143,7 @@ _ROLES = {
         "query",
         Titles("cs-uri-query"),
         Titles(words=r"query|\b(?:args|qs|params|search)\b", cells=_QUERY),
-        unless=f"{_BEHIND}|referr?er|is|time|count",
+        unless=f"{_BEHIND}|referr?er|is|time|count|cookies?|cache|range",
     ),
     "cache": _role("cache"),
 }
@@ -179,67 +179,72 @@ def header_score(row: Sequence[str], options: LogOptions) -> int:
 
 
 def find_layout(grid: Grid, options: LogOptions, updates: bool = False) -> Layout:
-    """The options were given for the requests. A log of ``updates`` takes those that suit it."""
-    choices = {
-        name: getattr(options, name) if role.option else None for name, role in _ROLES.items()
-    }
+    """What each column of a log holds. A log that lacks one which is needed is refused.
+
+    The options were given for the requests. A log of ``updates`` takes those that suit it.
+    """
+    choices = {name: role.option and getattr(options, name) for name, role in _ROLES.items()}
     if updates:
         choices = _for_updates(grid, choices)
-    found = _named(grid, choices)
     open_roles = [role for role, choice in choices.items() if choice is None]
     if choices["size"] is not None:  # then no other column gives a size
         open_roles = [role for role in open_roles if role not in SIZES]
-    for role in open_roles:
-        # One request line is both the key and the operation.
-        shared = [
-            k for k in found.values() if role in ("key", "op") and grid.mostly(k, REQUEST_LINE)
-        ]
-        free = [k for k in range(len(grid.header)) if k not in found.values()]
-        if candidates := _candidates(grid, role, free, found.get("key")):
-            found[role] = _best(grid, role, candidates)
-        elif shared:
-            found[role] = shared[0]
-    if "query" in found and "query" in open_roles and not _lacks_query(grid, found, choices["key"]):
-        del found["query"]
-    if not found.keys() & SIZES:
-        found = {role: k for role, k in found.items() if role not in RANGES}
-
-    free = [k for k in range(len(grid.header)) if k not in found.values()]
     # Meta's first traces have no times at all.
     timeless = {"opcount", "keysize"} <= set(map(plain_title, grid.header))
     timeless |= options.duration is not None
-    if "time" in open_roles and "time" not in found and (updates or not timeless):
-        dated = [k for k in free if grid.mostly(k, _DATED)]
-        if len(dated) == 1:
-            found["time"] = dated[0]
-    if "time" in found and grid.mostly(found["time"], _CLOCK):
-        dates = [k for k in free if re.search(r"\b(date|day)\b", title_words(grid.header[k]))]
-        if dates:
-            found["date"] = min(dates, key=lambda k: plain_title(grid.header[k]) != "date")
 
+    found = _with_defaults(grid, _named(grid, choices), open_roles)
+    found |= _dates(grid, found, seek="time" in open_roles and (updates or not timeless))
     needed = {"key": True, "op": True, "time": not timeless, "status_column": options.status}
     for role in ["key"] if updates else filter(needed.get, needed):
         if role in open_roles and role not in found:
             raise no_column(grid, [role.removesuffix("_column")], _remedy(grid, role, options))
-    requests = [r for r in ("key", "op") if r in found and grid.mostly(found[r], REQUEST_LINE)]
+
     columns = {role: found[role] for role in ("date", *_ROLES) if role in found}
+    requests = [r for r in ("key", "op") if r in found and grid.mostly(found[r], REQUEST_LINE)]
     if updates:
         return Layout(columns, requests, [], [])
     conditions = (options.where or {}).items()
     where = [(named_column(grid, _WHERE, column), values) for column, values in conditions]
-    taken = {*found.values(), *dict(where)}
-    unused = [k for k in range(len(grid.header)) if k not in taken]
-    values = [
-        f"Column {shown(grid.header[k])} has {shown(grid.sample(k).unique().sort().to_list())}."
-        for k, _ in where
-    ]
-    return Layout(
-        columns,
-        requests,
-        where,
-        list(_passed_over(grid, found, open_roles, unused)),
-        " ".join(values),
+    unused = [k for k in _free(grid, found) if k not in dict(where)]
+    notes = [*_passed_over(grid, found, open_roles, unused), *_shields(grid, unused)]
+    values = " ".join(
+        f"Column {_called(grid, k)} has {shown(sorted(set(grid.sample(k))))}." for k, _ in where
     )
+    return Layout(columns, requests, where, notes, values)
+
+
+def _free(grid: Grid, found: dict[str, int]) -> list[int]:
+    return [k for k in range(len(grid.header)) if k not in found.values()]
+
+
+def _with_defaults(grid: Grid, named: dict[str, int], open_roles: list[str]) -> dict[str, int]:
+    """The columns that the user named, and the likeliest for each role that was left open."""
+    found = dict(named)
+    for role in open_roles:
+        if candidates := _candidates(grid, role, _free(grid, found), found.get("key")):
+            found[role] = _best(grid, role, candidates)
+        elif role in ("key", "op"):  # one request line is both
+            lines = [k for k in found.values() if grid.mostly(k, REQUEST_LINE)]
+            if lines:
+                found[role] = lines[0]
+    # A key that the user chose is taken as it is.
+    if "query" in open_roles and ("key" in named or not _lacks_query(grid, found.get("key"))):
+        found.pop("query", None)
+    has_sizes = found.keys() & SIZES
+    return {role: k for role, k in found.items() if has_sizes or role not in RANGES}
+
+
+def _dates(grid: Grid, found: dict[str, int], seek: bool) -> dict[str, int]:
+    """The ``date`` for a time of day. If no title is for the time, ``seek`` it by the cells."""
+    free = _free(grid, found)
+    if "time" not in found:
+        dated = [k for k in free if seek and grid.mostly(k, _DATED)]
+        return {"time": dated[0]} if len(dated) == 1 else {}
+    dates = [k for k in free if _has_words(grid, k, r"\b(date|day)\b")]
+    if not (dates and grid.mostly(found["time"], _CLOCK)):
+        return {}
+    return {"date": min(dates, key=lambda k: plain_title(grid.header[k]) != "date")}
 
 
 def _named(grid: Grid, choices: dict[str, str | None]) -> dict[str, int]:
@@ -342,16 +347,19 @@ def _time(grid: Grid, columns: list[int]) -> int:
     )
 
 
+def _has_words(grid: Grid, index: int, words: str) -> bool:
+    return bool(re.search(words, title_words(grid.header[index])))
+
+
 def _is_address(grid: Grid, key: int) -> bool:
     """Whether the keys are URLs or paths."""
-    titled = re.search(r"(ur[il]|path)\b", title_words(grid.header[key]))
-    return bool(titled) or grid.mostly(key, f"^/|^https?://|{REQUEST_LINE}")
+    titled = _has_words(grid, key, r"(ur[il]|path)\b")
+    return titled or grid.mostly(key, f"^/|^https?://|{REQUEST_LINE}")
 
 
-def _lacks_query(grid: Grid, found: dict[str, int], chosen: str | None = None) -> bool:
-    """Whether the keys are URLs with no query. A column that is ``chosen`` is taken as it is."""
-    key = found.get("key")
-    if key is None or chosen is not None or not _is_address(grid, key):
+def _lacks_query(grid: Grid, key: int | None) -> bool:
+    """Whether the keys are URLs, none of which has a query."""
+    if key is None or not _is_address(grid, key):
         return False
     return not grid.sample(key).str.contains(rf"\?|{REQUEST_LINE}").any()
 
@@ -385,49 +393,43 @@ def jq_command(arguments: str, place: str, output: str) -> str:
 def _passed_over(
     grid: Grid, found: dict[str, int], open_roles: list[str], unused: list[int]
 ) -> Iterator[str]:
-    """A note on each kind of column that would change the counts, if one seems to be unused."""
+    """A note for each role that an unused column seems to fill, with the option that takes it."""
     key, host = found["key"], found.get("host")
     on_the_web = _is_address(grid, key)
-    one_site = host is None or grid.sample(host).n_unique() < 2
-
-    def has_words(index: int, words: str) -> bool:
-        return bool(re.search(words, title_words(grid.header[index])))
 
     def is_time(index: int) -> bool:
-        delay = "time" in found and "date" not in found and not grid.mostly(found["time"], INSTANT)
-        return (
-            delay and bool(matches(grid, _ROLES["time"], [index])) and grid.mostly(index, INSTANT)
-        )
+        if "time" not in found or "date" in found or grid.mostly(found["time"], INSTANT):
+            return False
+        return bool(matches(grid, _ROLES["time"], [index])) and grid.mostly(index, INSTANT)
 
     def is_status(index: int) -> bool:
         if "status_column" in found or not grid.mostly(index, HTTP_STATUS):
             return False
         values = grid.sample(index)
         plainly = on_the_web and values.str.contains(HTTP_STATUS).all() and "200" in values
-        return plainly or has_words(index, r"stat|code|result|\b(sc|rc)\b")
+        return plainly or _has_words(grid, index, r"stat|code|result|\b(sc|rc)\b")
 
     def is_size(index: int) -> bool:
-        titled = has_words(index, _SIZE) and not has_words(index, rf"\b(?:{_NOT_SIZES})\b")
-        return not found.keys() & SIZES and titled and grid.mostly(index, r"^[0-9.]+$")
+        if found.keys() & SIZES or _has_words(grid, index, rf"\b(?:{_NOT_SIZES})\b"):
+            return False
+        return _has_words(grid, index, _SIZE) and grid.mostly(index, r"^[0-9.]+$")
 
     def is_host(index: int) -> bool:
-        if not (on_the_web and one_site) or _ROLES["host"].rules_out(grid.header[index]):
+        title = grid.header[index]
+        if not on_the_web or grid.mostly(key, "://") or _ROLES["host"].rules_out(title):
             return False
-        if host is not None and plain_title(grid.header[index]) == "hostname":  # the machine's
+        # The column in use may be a CDN's one name for all its sites. A hostname is a machine's.
+        if host is not None and (grid.sample(host).n_unique() > 1 or title.lower() == "hostname"):
             return False
-        several = grid.mostly(index, DOMAIN) and grid.sample(index).n_unique() > 1
-        return several and not grid.mostly(key, "://")
+        return grid.mostly(index, DOMAIN) and grid.sample(index).n_unique() > 1
 
     def is_query(index: int) -> bool:
-        if "query" in found or _ROLES["query"].rules_out(grid.header[index]):
+        if "query" in found or not _lacks_query(grid, key):
             return False
-        titled = has_words(index, "query") and grid.mostly(index, r"^\S+$")
-        cells = grid.mostly(index, r"^\??[\w.\[\]%-]+=[^ ;=][^ ;]*$")
-        return (
-            (titled or cells)
-            and not has_words(index, "cookie|cache|range")
-            and _lacks_query(grid, found)
-        )
+        if _ROLES["query"].rules_out(grid.header[index]):
+            return False
+        titled = _has_words(grid, index, "query") and grid.mostly(index, r"^\S+$")
+        return titled or grid.mostly(index, r"^\??[\w.\[\]%-]+=[^ ;=][^ ;]*$")
 
     doubts = {
         "time": (is_time, "the times of the events", "the log's duration may be wrong"),
@@ -444,19 +446,22 @@ def _passed_over(
                 f"{shown(grid.sample(index)[0])}, but was not used, so {harm}. If it is that, give "
                 f"{flag(role)} {_typed(grid, index)}."
             )
-    no_queries = not any(has_words(index, "query") for index in range(len(grid.header)))
-    if "query" in open_roles and no_queries and has_words(key, "uri stem$"):
+    no_queries = not any(_has_words(grid, index, "query") for index in range(len(grid.header)))
+    if "query" in open_roles and no_queries and _has_words(grid, key, "uri stem$"):
         yield "The log leaves out the queries, so URLs that differ only in those are one item."
+
+
+def _shields(grid: Grid, unused: list[int]) -> Iterator[str]:
+    """A note on a column such as ``is_edge``, if it tells clients' requests from other caches'."""
     for index in unused:
-        for words, value in (("edge|from client", "true"), ("shield|subrequest", "false")):
-            if has_words(index, words) and {*grid.sample(index).str.to_lowercase()} == {
-                "true",
-                "false",
-            }:
+        for words, keep in (("edge|from client", "true"), ("shield|subrequest", "false")):
+            if not _has_words(grid, index, words):
+                continue
+            if set(grid.sample(index).str.to_lowercase()) == {"true", "false"}:
                 yield (
-                    f"Column {shown(grid.header[index])} suggests that some rows are one cache's "
+                    f"Column {_called(grid, index)} suggests that some rows are one cache's "
                     "requests to another, which count a miss twice. To leave them out, give "
-                    f"--where {_typed(grid, index)}={value}."
+                    f"--where {_typed(grid, index)}={keep}."
                 )
 
 
