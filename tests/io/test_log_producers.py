@@ -105,6 +105,7 @@ READ = {
     + lines("{ts},{m},{path},{query},{s},{size}"),
     "a request line under any title": "at\tline\tstatus\tbytes\n"
     + lines("{iso}\t{m} {url} HTTP/1.1\t{s}\t{size}"),
+    "nginx's timings": lines(COMBINED + ' rt=0.012 urt="0.011"'),
     "traefik's text": lines(COMBINED + ' 7 "web@docker" "http://10.0.0.1:80" 3ms'),
     "a user's name with a space": lines("a.example:80 " + COMBINED.replace("- -", "- Ann Lee")),
     **{
@@ -339,6 +340,11 @@ def test_a_dash_is_no_answer_unless_the_log_has_no_statuses_or_the_store_acts_it
     )
     expiry = "79 m [01/Mar/2024:10:00:05 +0000] - - 3E S3.EXPIRE.OBJECT x/a - - - - 9 -\n"
     assert fit(TWO_BUCKETS + expiry).to_dict()["writes"] == 1
+
+
+def test_a_field_such_as_a_timing_is_not_taken_for_the_query(fit):
+    fitted = fit(lines(COMBINED + " rt=0.012", [HISTORY[0], HISTORY[-1]]))
+    assert not any("--query" in note for note in fitted.notes)
 
 
 def test_the_first_event_is_shown_as_it_was_read(fit):
