@@ -65,6 +65,8 @@ def ever_finer(search: Search, pool: Pool) -> Iterator["CountingTree"]:
     if not (pool.rows_on_copies or form.charges):
         return
     counted = _Counted(search, pool)
+    if not counted.items.size:
+        return  # only rules, which it leaves out, call for any copy
     with_tail = range(2, min(count - 1, _MOST_SHARES)) if count > _NO_TAIL else ()
     for largest in (*with_tail, *([count] if count <= _MOST_SHARES else [])):
         if search.finished or counted.on_grid(_FIRST_DENSITY).size > _MOST_AGGREGATES:

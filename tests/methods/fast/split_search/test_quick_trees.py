@@ -96,3 +96,12 @@ def test_more_caches_cost_no_more_even_where_no_gap_is_proven(monkeypatch):
     assert {solution.status for solution in solutions} == {"feasible"}
     for fewer, more in itertools.pairwise(solutions):
         assert more.cost <= fewer.cost * (1 + 1e-9)
+
+
+def test_copies_that_only_a_rule_wants_leave_the_quick_trees_nothing_to_bound():
+    items, rules = fo.Items(np.linspace(1, 2, 20), 5.0), [fo.Rule(min_hit_ratio=0.2)]
+    problem = fo.Problem(items, 1, 1, fo.Caches(count=2, capacity=12), rules=rules)
+    solution = fo.solve(problem, method="split-search", gap=1e-2)
+    assert solution.status == "optimal"
+    half, fifth = (fo.Policy(split, [[0]] * 8 + [[1]] * 12) for split in ([0.5, 0.5], [0.8, 0.2]))
+    assert solution.lower_bound <= min(fo.evaluate(problem, p).cost for p in (half, fifth))
