@@ -18,6 +18,7 @@ import numpy as np
 from freshopt.checker import branching, clock, copies_tree, quotas, split_tree
 from freshopt.checker.arithmetic import Interval, is_number
 from freshopt.checker.certificate import Bound, lower_bound
+from freshopt.checker.costs import unit_costs
 from freshopt.checker.policy import Figures, Totals, cheapest_simple_policy, fault_in_shape
 from freshopt.checker.prices import RowPrices, priced
 from freshopt.checker.report import (
@@ -53,6 +54,7 @@ class _Ruling(NamedTuple):
     Attributes:
         bound: the one that the check proves, if any.
         leeway: how much higher that is for the limits as stated, without their tolerance.
+        no_certificate: the prices of an infeasible problem fall short by more than rounding.
     """
 
     verdict: Outcome
@@ -60,6 +62,7 @@ class _Ruling(NamedTuple):
     bound: float | None
     leeway: float = 0.0
     out_of_time: bool = False
+    no_certificate: bool = False
 
 
 def examine(
@@ -82,6 +85,9 @@ def confirm(solution: Solution, seconds: float) -> Verdict:
         return Verdict("unproven", -math.inf, True, False, "The check ran out of memory.")
 
     bound = -math.inf if ruling.bound is None else ruling.bound
+    if ruling.no_certificate and solution.proof == "certificate":
+        # An older file may just lack its weights, but a method that has just run has no excuse.
+        return Verdict("failed", bound, True, False, "Its prices are not a certificate of that.")
     if solution.status == "infeasible" and ruling.verdict == "proven":
         bound = math.inf
     if report.verdict == "proven":
@@ -280,7 +286,10 @@ def _why_prices_fall_short(
 
 def _rule_on_infeasibility(stated: Statement, solution: Solution, prices: RowPrices) -> _Ruling:
     """Try the prices as weights in Farkas's lemma, then the tree; or else try to refute it."""
-    bound = _bound_without_prices(stated)
+    bound, no_certificate = _bound_without_prices(stated), solution.tree is None
+    if _needs_an_endless_timer(stated):
+        why = "With no fetches, some item that changes would grow older without end."
+        return _Ruling("proven", why, bound)
     # A limit on origin rate that is too low by itself needs no weights, and older files have none.
     for weights in (prices, {"origin_rate": np.ones(1)}):
         weighed = priced(stated, weights, with_costs=False)
@@ -295,13 +304,25 @@ def _rule_on_infeasibility(stated: Statement, solution: Solution, prices: RowPri
             return _Ruling("proven", why, bound)
         if excess.out_of_time:
             return _out_of_time(bound)
+        rounding = _MOST_LEEWAY * float(weighed.room_worth.hi)
+        no_certificate &= excess.ceiling + rounding < _NEGLIGIBLE and not excess.relaxed
 
-    ruling = _Ruling("unproven", "The stored prices do not show it.", bound)
+    why = "The stored prices do not show it."
+    ruling = _Ruling("unproven", why, bound, no_certificate=no_certificate)
     if solution.tree is not None:
         ruling = _replay(stated, solution.tree, prices, math.inf)._replace(bound=bound)
     if ruling.verdict == "unproven" and cheapest_simple_policy(stated, None) < math.inf:
         return _Ruling("failed", "But caching nothing keeps the limits.", bound)
     return ruling
+
+
+def _needs_an_endless_timer(stated: Statement) -> bool:
+    """Whether no fetch is allowed, though an item pays for age. Its cost would be infinite."""
+    problem, items = stated.problem, stated.problem.items
+    if not problem.refresh.timers or problem.limits.origin_rate != 0:
+        return False
+    _, age_cost = unit_costs(problem)
+    return bool(((items.request_rate > 0) & (items.update_rate > 0) & (age_cost > 0)).any())
 
 
 def _replay(stated: Statement, tree: Mapping[str, Any], prices: RowPrices, claim: float) -> _Ruling:

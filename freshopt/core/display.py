@@ -44,6 +44,11 @@ def figure(value: float | None, digits: int = 9) -> str:
     return "-" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 
 
+def plural(count: int, one: str, many: str = "") -> str:
+    """Such as ``1 item`` or ``2,000 items``. Give ``many`` where adding an s will not do."""
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
 def finite(value: float | None) -> float | None:
     """A number for JSON, which has neither NaN nor infinity."""
     return float(value) if value is not None and math.isfinite(value) else None

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from freshopt.core import runs, validate
+from freshopt.core.display import plural
 from freshopt.core.errors import InputError
 from freshopt.core.items import Items
 from freshopt.core.runs import Cells, Runs
@@ -240,7 +241,10 @@ class Policy:
         used = self.split > 0
         index = np.append(0, np.cumsum(used))
         item, start, stop = self.runs
-        return Policy.from_runs(self.split[used], self.item_count, item, index[start], index[stop])
+        busy = Policy.from_runs(self.split[used], self.item_count, item, index[start], index[stop])
+        if self.copy_ttl is None:
+            return busy
+        return busy.timed(self.copy_ttl[used[self.cells.cache]], self.ttl_by_cache)
 
     @property
     def _shares(self) -> Floats | None:
@@ -269,10 +273,10 @@ class Policy:
         return validate.read_only(hit), validate.read_only(miss)
 
     def __repr__(self) -> str:
-        return (
-            f"<Policy: {len(self.split):,} caches hold {self.occupancy:,} copies "
-            f"of {np.count_nonzero(self.copies):,} items>"
-        )
+        width, cached = len(self.split), int(np.count_nonzero(self.copies))
+        caches = plural(width, "cache holds", "caches hold")
+        copies = plural(self.occupancy, "copy", "copies")
+        return f"<Policy: {caches} {copies} of {plural(cached, 'item')}>"
 
 
 def _is_boolean_matrix(rows: list[Any], width: int) -> bool:

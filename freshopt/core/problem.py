@@ -12,6 +12,7 @@ from freshopt.core.ageing import Stated, ageing_of, checked
 from freshopt.core.caches import Caches, Kind
 from freshopt.core.ceilings import MAX_RULES
 from freshopt.core.cost import Cost, ratio
+from freshopt.core.display import plural
 from freshopt.core.errors import InputError
 from freshopt.core.form import Form
 from freshopt.core.items import Items
@@ -157,7 +158,7 @@ class Problem:
             "given": f"a given split over {count:,} caches",
             "few": f"the best split over at most {count:,} caches",
         }[self.kind]
-        parts = [f"{len(self.items):,} items", caches]
+        parts = [plural(len(self.items), "item"), caches]
         if self.items.cache_rates is not None:
             parts[1] = f"{count:,} caches with their own demand"
         if self.ageing != "linear":
@@ -167,7 +168,7 @@ class Problem:
         if self.active_limits:
             parts.append(f"limits on {', '.join(self.active_limits)}")
         if self.rules:
-            parts.append(f"{len(self.rules):,} rule{'s' * (len(self.rules) > 1)}")
+            parts.append(plural(len(self.rules), "rule"))
         if self.previous is not None:
             parts.append("a previous plan")
         return f"<Problem: {', '.join(parts)}>"

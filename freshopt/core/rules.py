@@ -134,10 +134,11 @@ class Rule(Limit):
 
     def _set_charges(self, problem: "Problem") -> Floats:
         place, count = self._place("set_charges"), problem.caches.count or 0
-        if problem.kind == "few" or count > MAX_CHARGED_CACHES:
+        if problem.kind in ("free", "few") or count > MAX_CHARGED_CACHES:
+            many = f"{count:,}" if count else "any number"
             raise InputError(
                 f"{place} needs fixed shares for at most {MAX_CHARGED_CACHES} caches, but "
-                f"caches.split is {shown(problem.caches.split)}, for {count:,}. Give it as a "
+                f"caches.split is {shown(problem.caches.split)}, for {many}. Give it as a "
                 "list or as 'equal', within that ceiling.",
                 key=place,
             )
@@ -169,7 +170,7 @@ class Rule(Limit):
         return rows[order]
 
     def lower(self, problem: "Problem") -> Iterator[Part]:
-        for key in (key for key in self._stated() if key in ON_COPIES):
+        for key in (key for key in self._stated() if key in ON_COPIES and key != "set_charges"):
             counted(problem, self._place(key), getattr(self, key))
         items, caches = self.picked_items(problem.items), self.picked_caches(problem)
 

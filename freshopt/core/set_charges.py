@@ -36,7 +36,13 @@ def checked_table(place: str, values: Any) -> Floats:
             "entries. Use fewer caches, or a rule for fewer items.",
             key=place,
         )
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InputError(
+            f"{place} has masked entries. Fill them, with inf to bar a set.", key=place
+        )
     try:
+        if np.iscomplexobj(values):
+            raise TypeError
         table = np.array(values, np.float64, order="C")
     except (TypeError, ValueError, OverflowError):
         raise InputError(

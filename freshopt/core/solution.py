@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from freshopt.core.display import Block, Report, Table, figure, finite
+from freshopt.core.display import Block, Report, Table, figure, finite, plural
 from freshopt.core.errors import InputError
 from freshopt.core.evaluate import Evaluation, evaluate
 from freshopt.core.matching import fits, match
@@ -198,7 +198,7 @@ class Solution(Report):
         names = self.problem.items.cache_names or [""] * 8
         listed = zip(names, self.policy.split[:8], strict=False)
         shares = ", ".join(f"{name} {share:.4g}".strip() for name, share in listed)
-        width, cached = len(self.policy.split), np.count_nonzero(self.policy.copies)
+        width, cached = len(self.policy.split), int(np.count_nonzero(self.policy.copies))
         first = "cost", f"{figure(self.cost)} ({made_of})"
         rows += [
             ("objective", f"{figure(self.cost)} (your own)") if self.objective_replaced else first,
@@ -206,7 +206,7 @@ class Solution(Report):
             ("gap", f"{figure(self.gap, 3)} (asked for {self.target_gap:g})"),
             ("checked", self.checked),
             ("caches", f"{width:,} with shares {shares}{', ...' if width > 8 else ''}"),
-            ("stored", f"{parts.occupancy:,} copies of {cached:,} items"),
+            ("stored", f"{_copies(parts.occupancy)} of {plural(cached, 'item')}"),
             ("hit ratio", f"{parts.hit_ratio:.2%} of requests"),
         ]
         if self.objective_replaced:
@@ -215,8 +215,8 @@ class Solution(Report):
             rows.append(("TTLs", _ttl_words(self.policy.copy_ttl, self.problem)))
         if (moved := self.changes) is not None:
             rows += [
-                ("added", f"{moved.added:,} copies, of total size {moved.added_size:,.9g}"),
-                ("dropped", f"{moved.dropped:,} copies, of total size {moved.dropped_size:,.9g}"),
+                ("added", f"{_copies(moved.added)}, of total size {moved.added_size:,.9g}"),
+                ("dropped", f"{_copies(moved.dropped)}, of total size {moved.dropped_size:,.9g}"),
             ]
         tables = [Table((), rows), self._reference_table(self.cost), self._limit_table()]
         return [*(table for table in tables if table.rows), *self.notes]
@@ -248,6 +248,10 @@ class Solution(Report):
             more = (f"({len(hidden):,} more)", "", "", "", f"{sum(u.binds for u in hidden):,} do")
             rows = [*(u.cells() for u in uses[:half]), more, *(u.cells() for u in uses[-half:])]
         return Table(("limit", "used", "allowed", "one more saves", "binds"), rows)
+
+
+def _copies(count: int) -> str:
+    return plural(count, "copy", "copies")
 
 
 def _ttl_words(ttl: Floats, problem: Problem) -> str:

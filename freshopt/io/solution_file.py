@@ -98,6 +98,8 @@ def _solution(record: dict[str, Any]) -> Solution:
     policy = saved_policy(problem.items, claims.pop("split"), claims.pop("placement"), ttl)
     if policy is not None and problem.refresh.timers != (ttl is not None):
         raise InputError(f"Only one of the field 'ttl' and refresh.timers is set. {AGAIN}")
+    if policy is not None and ttl == []:  # nothing is cached, so the list does not show its shape
+        policy = policy.timed(policy.copy_ttl, by_cache=not problem.refresh.multicast)
     for key in ("prices", "references"):
         claims[key] = {k: value for k, value in claims.get(key, {}).items() if value is not None}
     _check_prices(problem, policy, claims["prices"])

@@ -27,6 +27,7 @@ from freshopt.core.deletion_filter import deletion_filter
 from freshopt.core.items import Items
 from freshopt.core.matching import under_split
 from freshopt.core.parts import Charge, Part, Row, SetCharge
+from freshopt.core.policy import Policy
 from freshopt.core.problem import Problem
 from freshopt.core.search import Search
 from freshopt.core.solution import Conflict
@@ -240,11 +241,21 @@ class _Diagnosis:
         shown = float(Context(9, ROUND_CEILING).create_decimal(reached * (1 - 1e-13)))
         if bound == 0 and 0 < reached <= _trace_cost(least):
             sentence = f"Any {what} above 0 can be kept."
+        elif row.counts == "misses" and self._never_refreshes(lowest.policy):
+            sentence = (
+                f"Any {what} above {shown:.9g} can be kept, but the cost rises without end as it "
+                "comes near that."
+            )
         elif lowest.gap <= lowest.target_gap:
             sentence = f"The lowest {what} that {scope} is {shown:.9g}."
         else:
             sentence = f"The lowest {what} found is {shown:.9g}; none is below {bound:.9g}."
         return _Nearest(reached, bound, sentence)
+
+    def _never_refreshes(self, policy: Policy) -> bool:
+        """Whether a policy's endless timers leave some copy to grow older for ever."""
+        problem = self.problem
+        return problem.refresh.timers and np.inf in problem.form.cost.under(policy).age_cost
 
     # The words
 

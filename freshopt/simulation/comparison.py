@@ -288,7 +288,8 @@ class Comparison(Report):
             where = "On this log the" if on_log else "The"
             which = "cheapest" if all_keep else "cheapest that keeps every limit"
             yield f"{where} {which} is {best.policy}."
-        if level := [row.policy for row in allowed if row is not best and _level(row, best)]:
+        others = [row for row in allowed if row is not best and not self._repeats(row.policy)]
+        if level := [row.policy for row in others if _level(row, best)]:
             yield f"As far as these figures tell, it ties with {', '.join(level)}."
         if doubts:
             yield f"A policy that is left out or unfinished may cost less: {', '.join(doubts)}."
@@ -301,11 +302,16 @@ class Comparison(Report):
                 yield f"{best.policy} is below C* too, which is {figure(ideal, 7)}."
             yield "freshopt's bound holds only among policies that refresh on a miss."
 
+    def _repeats(self, name: str) -> bool:
+        """Whether a row is ``freshopt`` under another name, as the problem has those timers."""
+        return name != "freshopt" and self.solutions.get(name) is self.solution
+
     def _might_beat(self, best: Outcome) -> list[str]:
         """The policies that have no row, or whose open gap leaves room for a lower cost."""
         names = [name for name, why in self.left_out.items() if why != INFEASIBLE]
         for name, solution in self.solutions.items():
             unfinished = solution.status in ("feasible", "unknown") and name != best.policy
+            unfinished = unfinished and not self._repeats(name)
             bound = solution.lower_bound
             if unfinished and (bound is None or bound < (best.cost or 0.0)):
                 names.append(name)
@@ -333,8 +339,9 @@ class Comparison(Report):
             names = (name for name, why in self.left_out.items() if why == reason)
             yield f"Left out: {', '.join(names)}. {reason}"
         for name, solution in self.solutions.items():
-            repeated = name != "freshopt" and solution is self.solution
-            if solution.status != "optimal" and not repeated:
+            if self._repeats(name):
+                yield f"The problem asks for these timers, so {name} is freshopt's own policy."
+            elif solution.status != "optimal":
                 gap = "" if solution.gap is None else f", with a gap of {solution.gap:.2g}"
                 yield f"The status of {name} is {solution.status}{gap}."
                 yield from solution.notes

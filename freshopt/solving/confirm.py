@@ -59,7 +59,8 @@ def _withdrawn(solution: Solution, verdict: Verdict) -> dict[str, Any]:
     bound = min(verdict.bound, solution.cost)
     gap = relative_gap(solution.cost, bound)
     still_optimal = verdict.policy_holds and gap <= solution.target_gap
-    kept = "The claim is withdrawn, and the lower bound is the one that the check proves."
+    what = "Its bound" if still_optimal else "The claim"
+    kept = f"{what} is withdrawn, and the lower bound is the one that the check proves."
     return {
         "status": "optimal" if still_optimal else "feasible",
         "checked": "proven" if still_optimal else "unproven",

@@ -13,7 +13,7 @@ from freshopt.core.ceilings import MAX_MAGNITUDE
 from freshopt.core.errors import InputError, suggestion
 from freshopt.core.evaluate import evaluate
 from freshopt.core.limits import Limits
-from freshopt.core.parts import Row
+from freshopt.core.parts import Row, SetCharge
 from freshopt.core.problem import Problem
 from freshopt.core.rules import Rule
 from freshopt.core.solution import Solution
@@ -153,8 +153,11 @@ class Count:
         caches = problem.caches
         if problem.items.cache_rates is not None:
             raise _fixed_count("the items' rates at each cache", "Ask for another limit")
+        if problem.form.of_type(SetCharge):
+            raise _fixed_count("the columns of a rule's set_charges", "Ask for another limit")
         if problem.kind == "given" and caches.count != 1:
-            raise _fixed_count("the list in caches.split", "Set that to optimal or equal")
+            splits = "equal" if problem.refresh.timers else "optimal or equal"
+            raise _fixed_count("the list in caches.split", f"Set that to {splits}")
         if is_list(caches.capacity):
             raise _fixed_count("the list in caches.capacity", "Give one capacity for every cache")
         self.problem, self.monotone = problem, problem.kind != "equal"
@@ -163,6 +166,7 @@ class Count:
             self.relaxed = replace(problem, caches=Caches(capacity=caches.capacity))
             self.unlimited = problem if caches.min_share else self.relaxed
         except InputError:  # some limit is on copies
+            _check_limits_on_copies(problem)
             limits, self.unlimited = replace(problem.limits, storage=None), problem
             self.relaxed = replace(problem, caches=Caches(), limits=limits, rules=(), previous=None)
 
@@ -184,6 +188,19 @@ class Count:
             return solution.problem.caches.count
         fits = self.monotone and self.problem.caches.max_share is None
         return len(solution.split) if fits and solution.split else math.inf
+
+
+def _check_limits_on_copies(problem: Problem) -> None:
+    """Refuse a search for the count that such limits would make false or impossible."""
+    if problem.form.signed:  # the optimum without the rules would then be no bound
+        raise InputError(
+            f"{COUNT} cannot be searched, as a charge is negative. Sweep over the counts instead."
+        )
+    if problem.refresh.timers and problem.kind != "equal":
+        raise InputError(
+            f"With refresh.timers and these limits, {COUNT} can be searched only under an equal "
+            "split. Set caches.split to equal, and caches.count to the most you would consider."
+        )
 
 
 def _fixed_count(by: str, remedy: str) -> InputError:

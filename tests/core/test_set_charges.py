@@ -52,9 +52,15 @@ def test_a_conflict_names_the_table():
         (np.ones((3, 2**13)), {"split": "equal", "count": 13}, "12 caches"),
         (np.broadcast_to(1.0, (10**6, 4096)), {}, "200,000,000 entries"),
         (TABLE, {"split": "optimal", "count": 2}, "needs fixed shares"),
-        (TABLE, {"split": "optimal"}, "number of caches is free"),
+        (TABLE, {"split": "optimal"}, "needs fixed shares.*for any number"),
     ],
 )
 def test_a_bad_table_is_refused(table, caches, message):
     with pytest.raises(fo.InputError, match=f"set_charges.*{message}"):
         problem_with(fo.Rule(set_charges=table), **caches)
+
+
+@pytest.mark.parametrize("table", [np.ones((3, 4)) * 1j, np.ma.masked_equal(TABLE, 9)])
+def test_a_table_that_would_lose_something_as_plain_numbers_is_refused(table):
+    with pytest.raises(fo.InputError, match=r"not a number|masked"):
+        fo.Rule(set_charges=table)

@@ -186,3 +186,22 @@ def test_ttls_follow_their_items_and_caches_by_name():
 def test_what_cannot_be_is_refused_by_name(make, message):
     with pytest.raises(fo.InputError, match=message):
         make()
+
+
+def test_ttls_stay_with_their_copies_when_idle_caches_go():
+    policy = fo.Policy([0.6, 0, 0.4], [[0, 1], [1, 2]], ttl=[[1, 2, 3], [4, 5, 6]])
+    np.testing.assert_array_equal(policy.without_idle_caches().ttl, [[1, np.nan], [np.nan, 6]])
+
+
+@pytest.mark.parametrize(("refresh", "shape"), [(MULTICAST, (5,)), (INDEPENDENT, (5, 3))])
+def test_the_ttls_of_empty_caches_read_back_in_their_shape(refresh, shape, tmp_path):
+    fo.write_solution(
+        fo.solve(site(refresh, caches=fo.Caches(SPLIT, capacity=0))), tmp_path / "s.json"
+    )
+    assert fo.read_solution(tmp_path / "s.json").policy.ttl.shape == shape
+
+
+def test_one_copy_is_not_called_copies():
+    solution = fo.solve(fo.Problem(fo.Items([5.0], 0.1), refresh=MULTICAST))
+    assert "1 copy of 1 item\n" in repr(solution)
+    assert repr(solution.policy) == "<Policy: 1 cache holds 1 copy of 1 item>"

@@ -250,3 +250,10 @@ def test_the_frame_has_each_rows_figures():
     assert frame.filter("needs_origin")["policy"].to_list() == ["push", "invalidate"]
     assert frame.drop_nulls("status")["policy"].to_list() == ["freshopt", "timers", "independent"]
     assert frame.write_csv().startswith("policy,cost,")
+
+
+def test_a_policy_is_not_said_to_tie_with_itself():
+    items, caches = fo.Items([50, 3], [2, 0.1]), fo.Caches([0.7, 0.3])
+    said = repr(fo.compare(fo.Problem(items, 1, 1, caches, refresh=APART), requests=20_000))
+    assert "ties with independent" not in said
+    assert "independent is freshopt's own policy" in said

@@ -134,3 +134,33 @@ def test_no_conflict_is_narrowed_once_time_is_up(plant):
     solution = fo.solve(IMPOSSIBLE, check=False)
     assert asked == [IMPOSSIBLE]
     assert "Time ran out, so fewer of these limits may conflict too." in solution.notes[0]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"rules": [fo.Rule(items=[0], min_copies=1)]},
+        {"limits": fo.Limits(origin_rate=8)},
+        {"limits": fo.Limits(origin_rate=8), "refresh": fo.Refresh(timers=True)},
+    ],
+    ids=["a pinned item", "origin rate", "timers"],
+)
+@pytest.mark.parametrize("weights", [None, {"capacity": [1.0, 1.0, 1.0]}])
+def test_a_false_infeasibility_is_withdrawn_where_something_must_be_cached(changes, weights, plant):
+    problem = replace(CAPPED, **changes)
+    assert fo.solve(problem).status == "optimal"
+    plant(lambda search: search.prove(math.inf, "certificate", weights))
+    solution = fo.solve(problem)
+    assert (solution.status, solution.checked) == ("unknown", "unproven")
+    assert "withdrawn" in solution.notes[-1]
+
+
+@pytest.mark.parametrize("multicast", [True, False])
+def test_timers_cannot_do_without_fetches_unless_nothing_changes(multicast):
+    problem = replace(PLAIN, limits=fo.Limits(origin_rate=0), refresh=fo.Refresh(True, multicast))
+    solution = fo.solve(problem)
+    assert (solution.status, solution.checked) == ("infeasible", "proven")
+    assert "Any origin rate above 0 can be kept" in solution.notes[0]
+    static = replace(problem, items=fo.Items([5.0, 0.0], [0.0, 1.0]))
+    assert fo.solve(static).cost == 0
+    assert fo.check(replace(solution, problem=static)).verdict != "proven"

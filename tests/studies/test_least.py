@@ -260,3 +260,25 @@ def test_bad_input(cli, small, arguments, message):
     ran = cli("least", key, "small.toml", *options)
     assert (ran.status, ran.out) == (2, "")
     assert message in ran.err
+
+
+def test_the_count_is_not_searched_where_costs_by_set_fix_it():
+    """The problem without its rules is no bound here: one cache costs less than −20."""
+    rules, timers = [fo.Rule(set_charges=[[0, -50]] * 2)], fo.Refresh(timers=True)
+    problem = fo.Problem(
+        fo.Items([5, 3], 0.1), 1, 1, fo.Caches("equal", 1), rules=rules, refresh=timers
+    )
+    assert fo.solve(problem).cost < -20
+    with pytest.raises(fo.InputError, match="fixed by the columns"):
+        fo.least(problem, "caches.count", cost=-20)
+
+
+@pytest.mark.parametrize("split", [[0.5, 0.5], [1.0]])
+def test_with_timers_the_remedy_for_a_count_is_an_equal_split(split):
+    def least_with(caches):
+        problem = fo.Problem(fo.Items([5, 3], 0.1), 1, 1, caches, refresh=fo.Refresh(timers=True))
+        return fo.least(problem, "caches.count", within=0.01)
+
+    with pytest.raises(fo.InputError, match=r"Set (that|caches.split) to equal"):
+        least_with(fo.Caches(split, capacity=2))
+    assert least_with(fo.Caches("equal", 2, capacity=2)).value == 1
