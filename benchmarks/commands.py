@@ -8,6 +8,7 @@ from workloads import write_catalogue, write_log, write_web_log
 
 Prepare = Callable[[Path], object]
 SIX = "--set caches.split=30,22,17,13,11,7 --set caches.capacity=500"
+FITTED = "items.csv --set caches.split=equal --set caches.count=6"
 SWEEP = "sweep --method mip --set caches.split=37,29,21,13 --over costs.age=" + ",".join(
     f"{0.008 + step / 10_000:.4f}" for step in range(16)
 )
@@ -32,7 +33,7 @@ def web_log(as_json: bool) -> Prepare:
 def fitted_and_solved(folder: Path) -> None:
     write_log(folder / "log", 4 * 10**6, 10**6)
     run_command("fit log -o items.csv", folder)
-    solved("items.csv --set caches.split=equal --set caches.count=6")(folder)
+    solved(FITTED)(folder)
 
 
 COMMANDS = [
@@ -63,7 +64,7 @@ COMMANDS = [
         "simulate solution.json --trace log",
         fitted_and_solved,
     ),
-    Command("`compare` on that log", "compare solution.json --trace log", fitted_and_solved),
+    Command("`compare` on that log", f"compare {FITTED} --trace log", fitted_and_solved),
     Command(
         "`fit`, a CSV log of 10⁷ events on 10⁶ keys", "fit log -o items.csv", log(10**7, 10**6)
     ),

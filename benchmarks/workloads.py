@@ -31,7 +31,8 @@ def short_tail(items: int, storage: int | None = None, **caches: Any) -> fo.Prob
 
 def live(items: int, ageing: Any = "linear", **caches: Any) -> fo.Problem:
     """The paper's Zipf law, updated slowly enough that every item is worth caching."""
-    catalogue = fo.Items.zipf(items, exponent=1.0, request_rate=5.0, update_rate=25 / items)
+    updates = (25 if ageing == "linear" else 0.1) / items  # a steeper cost needs slower updates
+    catalogue = fo.Items.zipf(items, exponent=1.0, request_rate=5.0, update_rate=updates)
     return fo.Problem(catalogue, caches=fo.Caches(**caches), ageing=ageing)
 
 
@@ -43,8 +44,8 @@ def shuffled(items: int) -> fo.Problem:
 
 
 def unequal(items: int, caches: int, capacity: int | None = None) -> fo.Problem:
-    """Those items, with random shares."""
-    return live(items, split=np.random.default_rng(0).dirichlet(np.ones(caches)), capacity=capacity)
+    """Those items, with the CDN workload's shares."""
+    return live(items, split=cdn(10, caches).caches.shares, capacity=capacity)
 
 
 def six_caches(items: int, ageing: Any = "linear") -> fo.Problem:
