@@ -24,6 +24,10 @@ def test_instances_on_each_path_show_no_fault(name, path):
         assert kinds.run(name, seed, [path])[1] != "failed"
 
 
+def test_many_quotas_that_leave_no_item_in_doubt():
+    assert kinds.run("medium", 40773, ["quotas alone"])[0] in ("optimal", "feasible")
+
+
 def test_every_path_is_forced_on_some_kind():
     used = {path for kind in kinds.KINDS.values() for path in (*kind.always, *kind.sometimes)}
     assert used == set(paths.PATHS) >= paths.MAY_STAY_OPEN

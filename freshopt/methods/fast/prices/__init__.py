@@ -46,7 +46,12 @@ from freshopt.methods.fast.prices.column_generation import MOST_QUOTAS, Vertex, 
 from freshopt.methods.fast.prices.core_problem import CoreProblem, MoveProgram
 from freshopt.methods.fast.prices.listing import Listing
 from freshopt.methods.fast.prices.multipliers import balance
-from freshopt.methods.fast.prices.quotas import MarginProblem, QuotaListing, separate_quotas
+from freshopt.methods.fast.prices.quotas import (
+    MarginProblem,
+    QuotaListing,
+    doubtful_items,
+    separate_quotas,
+)
 from freshopt.methods.fast.prices.refill import refilled
 from freshopt.methods.fast.prices.relaxation import Choices, Lagrangian
 from freshopt.methods.fast.prices.searching import Searching
@@ -142,8 +147,9 @@ def _by_quotas(search: Search, pricing: QuotaListing) -> None:
     vertex = generate_columns(relaxation, known)
     if not search.infeasible:
         _round_down(relaxation, vertex)
-    if search.finished or not len((margin := MarginProblem(relaxation, vertex)).items):
+    if search.finished or not len(doubtful := doubtful_items(relaxation, vertex)):
         return
+    margin = MarginProblem(relaxation, vertex, doubtful)
     # The margin may use up a third of the gap, which is a much larger part of its own cost.
     groups = Groups.of(margin.problem)
     gap = min(search.target_gap / 3 * float(ratio(relaxation.unit, groups.stake.sum())), 0.01)

@@ -152,23 +152,27 @@ class QuotaListing(Listing):
         return np.vstack([np.zeros((0, len(self.held))), *tables])
 
 
+def doubtful_items(relaxation: Lagrangian, vertex: Vertex) -> Ints:
+    """The items that the master divides, and some whose sets change if the prices are shaken."""
+    pricing, prices = relaxation.pricing, relaxation.prices
+    main, divided = vertex.main.held, vertex.divided
+    doubtful = np.unique(divided.group[(divided.held != main[divided.group]).any(axis=1)])
+    random, most = np.random.default_rng(0), len(doubtful) + _NEAR_TIES
+    for shake in _SHAKES:
+        if len(doubtful) < most:
+            best = pricing.best(prices * random.lognormal(0, shake, len(prices)))
+            moved = np.flatnonzero((best.choices.matrix(len(main)) != main).any(axis=1))
+            new = np.setdiff1d(moved, doubtful)[: most - len(doubtful)]
+            doubtful = np.append(doubtful, new)
+    return np.sort(relaxation.groups.members[doubtful])
+
+
 class MarginProblem:
-    """The ``items`` whose sets are in doubt, as a ``problem`` with the room that the rest leave."""
+    """The ``items`` that are in doubt, as a ``problem`` with the room that the rest leave."""
 
-    def __init__(self, relaxation: Lagrangian, vertex: Vertex) -> None:
+    def __init__(self, relaxation: Lagrangian, vertex: Vertex, items: Ints) -> None:
         self.search, groups, pricing = relaxation.search, relaxation.groups, relaxation.pricing
-        whole, main, prices = self.search.problem, vertex.main.held, relaxation.prices
-        divided = vertex.divided
-        doubtful = np.unique(divided.group[(divided.held != main[divided.group]).any(axis=1)])
-        random, most = np.random.default_rng(0), len(doubtful) + _NEAR_TIES
-        for shake in _SHAKES:
-            if len(doubtful) < most:
-                best = pricing.best(prices * random.lognormal(0, shake, len(prices)))
-                moved = np.flatnonzero((best.choices.matrix(len(main)) != main).any(axis=1))
-                new = np.setdiff1d(moved, doubtful)[: most - len(doubtful)]
-                doubtful = np.append(doubtful, new)
-        self.items = np.sort(groups.members[doubtful])
-
+        self.items, whole, main = items, self.search.problem, vertex.main.held
         self._held = np.zeros((len(whole.items), main.shape[1]), bool)
         self._held[groups.members] = main
         self._held[self.items] = False
