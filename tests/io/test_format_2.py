@@ -123,9 +123,10 @@ def test_a_file_has_the_oldest_format_that_holds_it(changes, version):
 def test_a_format_1_solution_is_written_as_it_always_was():
     fixture = FIXTURES.with_name("format1") / "solution.json"
     fo.write_solution(fo.read_solution(fixture), "s.json")
-    before, added, after = Path("s.json").read_text("utf-8").partition('  "checked": "skipped",\n')
-    assert added
-    assert before + after == fixture.read_text("utf-8")
+    lines = Path("s.json").read_text("utf-8").splitlines(keepends=True)
+    for newer in ('  "checked": "skipped",\n', '  "objective_replaced": false,\n'):
+        lines.remove(newer)
+    assert "".join(lines) == fixture.read_text("utf-8")
 
 
 @pytest.mark.parametrize("item", [None, "7"])
