@@ -26,10 +26,10 @@ FETCH_COST, AGE_COST = 1.0, 0.5
 SPLIT, CAPACITY = [0.5, 0.3, 0.2], [6, 4, 3]
 
 
-def at_best_timer(a, b, m):
+def at_best_timer(a, b, miss):
     def excess(theta):
-        waiting = (m * theta + math.expm1(-m * theta)) / m**2 if m else theta**2 / 2
-        return theta + (1 - m) * waiting - b / a
+        waiting = (miss * theta + math.expm1(-miss * theta)) / miss**2 if miss else theta**2 / 2
+        return theta + (1 - miss) * waiting - b / a
 
     return a * brentq(excess, 0, 2 * b / a)
 

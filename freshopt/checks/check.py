@@ -16,8 +16,8 @@ def check(
 ) -> Check:
     """Recheck the limits, cost, lower bound and status of a solution, or of a saved one.
 
-    It uses no solver. The report's ``verdict`` is ``proven``, ``unproven`` or ``failed``, and its
-    ``findings`` have one for each claim. Only a failed report is false in an ``if``.
+    It uses no solver. The report's ``verdict`` is ``proven``, ``unproven`` or ``failed``, and it
+    has a finding for each claim in ``findings``. Only a failed report is false in an ``if``.
 
     ``progress`` is called now and then with a line that says where the check stands.
     """

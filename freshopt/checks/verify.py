@@ -175,9 +175,8 @@ def _verdict(
 ) -> tuple[Verdict, str]:
     first = solved[0]
     for other in solved:
-        if other.cost is not None and _claim(answer) > other.cost + _BOUND_TOLERANCE * abs(
-            other.cost
-        ):
+        cost = other.cost
+        if cost is not None and _claim(answer) > cost + _BOUND_TOLERANCE * abs(cost):
             return "disagrees", (
                 f"It claims that no policy costs less than {_claim(answer):.10g}, but the one "
                 f"from {other.method} costs {other.cost:.10g}."

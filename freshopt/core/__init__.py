@@ -1,1 +1,1 @@
-"""The values that everything else passes around. NumPy only."""
+"""The values that everything else passes around. They load no library but NumPy until asked."""

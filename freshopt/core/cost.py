@@ -105,7 +105,7 @@ class Cost(ABC):
         """Arrays with a number for each item. Items that agree in all of them cost the same."""
 
     def timed(self, policy: "Policy", origin_rate: float | None = None) -> "Policy":
-        """A placement with its best timers, under any limit on fetches; if this cost has timers."""
+        """The placement with its best TTLs under a limit on fetches; or none, without timers."""
         return policy.timed(None)
 
     @property
@@ -173,3 +173,9 @@ def ratio(top: ArrayLike, bottom: ArrayLike) -> Floats:
     """``top / bottom`` for non-negative numbers, where 0/0 is 0 and x/0 is infinite."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return np.where(np.equal(top, 0), 0.0, np.divide(top, bottom))
+
+
+@np.errstate(all="ignore")
+def product(weight: Floats | float, value: Floats | float) -> Floats:
+    """``weight * value``, where 0·∞ is 0."""
+    return np.where(np.equal(weight, 0), 0.0, weight * value)

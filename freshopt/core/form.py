@@ -72,9 +72,14 @@ class Form:
         """The row of ``limits.origin_rate``, which is the only row on misses that timers take."""
         return next((row for row in self.rows if row.limit == "origin_rate"), None)
 
+    @property
+    def timer_row(self) -> Row | None:
+        """That row if there are timers. It then ties all of them together."""
+        return self.origin_row if self.cost.tunable else None
+
     def timed(self, policy: Policy) -> Policy:
         """A placement with the best timers that keep the limit on origin rate, if any can."""
-        row = self.origin_row if self.cost.tunable else None
+        row = self.timer_row
         return self.cost.timed(policy, None if row is None else float(row.allowed))
 
     @property

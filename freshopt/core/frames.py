@@ -83,7 +83,7 @@ def _fetches_and_age(cost: Cost, policy: Policy) -> Floats:
 def _derivative(problem: Problem, policy: Policy, key: str) -> Floats:
     """How each item's cost moves with one of its rates, at this placement and these TTLs.
 
-    Items cost what they do whatever the others' rates, so all can be moved at once.
+    No item's cost depends on another's rates, so all can be moved at once.
     """
     items = problem.items
     rate = getattr(items, key)

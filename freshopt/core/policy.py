@@ -13,7 +13,7 @@ from freshopt.core import runs, validate
 from freshopt.core.display import plural
 from freshopt.core.errors import InputError
 from freshopt.core.items import Items
-from freshopt.core.runs import Cells, Runs
+from freshopt.core.runs import CopyList, Runs
 from freshopt.core.validate import Bools, Floats, Ints
 
 
@@ -158,7 +158,7 @@ class Policy:
         return validate.read_only(table)
 
     @cached_property
-    def cells(self) -> Cells:
+    def cells(self) -> CopyList:
         """The placement, copy by copy."""
         return runs.cells_of(self.runs)
 

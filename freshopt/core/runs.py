@@ -22,19 +22,19 @@ class Runs(NamedTuple):
     stop: Ints
 
 
-class Cells(NamedTuple):
+class CopyList(NamedTuple):
     """Every copy: item ``item[i]`` is in cache ``cache[i]``. They go by item, and then by cache."""
 
     item: Ints
     cache: Ints
 
 
-def cells_of(runs: Runs) -> Cells:
+def cells_of(runs: Runs) -> CopyList:
     """The copies in some runs, one by one."""
     length = runs.stop - runs.start
     before = np.cumsum(length) - length
     cache = np.arange(length.sum()) + np.repeat(runs.start - before, length)
-    return Cells(np.repeat(runs.item, length), cache)
+    return CopyList(np.repeat(runs.item, length), cache)
 
 
 def checked(runs: Runs, item_count: int, width: int) -> Runs:

@@ -199,9 +199,9 @@ class Solution(Report):
         listed = zip(names, self.policy.split[:8], strict=False)
         shares = ", ".join(f"{name} {share:.4g}".strip() for name, share in listed)
         width, cached = len(self.policy.split), int(np.count_nonzero(self.policy.copies))
-        first = "cost", f"{figure(self.cost)} ({made_of})"
+        title, remark = ("objective", "your own") if self.objective_replaced else ("cost", made_of)
         rows += [
-            ("objective", f"{figure(self.cost)} (your own)") if self.objective_replaced else first,
+            (title, f"{figure(self.cost)} ({remark})"),
             ("lower bound", f"{figure(self.lower_bound)} (by {self.proof or 'nothing'})"),
             ("gap", f"{figure(self.gap, 3)} (asked for {self.target_gap:g})"),
             ("checked", self.checked),

@@ -28,7 +28,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from freshopt.core.bisection import HIGHEST, lowest_price
-from freshopt.core.cost import ConvexCost, Cost, Serving, Sets, ratio
+from freshopt.core.cost import ConvexCost, Cost, Serving, Sets, product, ratio
 from freshopt.core.items import Items
 from freshopt.core.policy import Policy
 from freshopt.core.validate import Floats, Ints
@@ -61,7 +61,7 @@ class Cycle(NamedTuple):
 
     def age_cost(self, a: Floats | float) -> Floats:
         """What the hits pay per unit time."""
-        return _product(a * self.served, self.wait)
+        return product(a * self.served, self.wait)
 
     def cost(self, b: Floats | float, a: Floats | float) -> Floats:
         """What the fetches and the hits cost per unit time."""
@@ -76,12 +76,12 @@ def cycle(span: Floats, miss: Floats | float = 0.0, hit: Floats | None = None) -
     """
     if not np.ndim(miss) and miss == 0:
         return Cycle(hits=span, wait=span / 2)
-    u = _product(miss, span)
+    u = product(miss, span)
     reach = np.where(u > 1e-20, -np.expm1(-u) / miss, span)  # the integral of e^(−mt)
     square = u * u
     series = 1 / 2 - u / 12 * (1 - square / 60 * (1 - square / 42 * (1 - square / 40)))
-    wait = np.where(u < _SMALL, span * series, 1 / miss - _product(1 / np.expm1(u), span))
-    return Cycle(hits=_product(1 - miss if hit is None else hit, reach), wait=wait)
+    wait = np.where(u < _SMALL, span * series, 1 / miss - product(1 / np.expm1(u), span))
+    return Cycle(hits=product(1 - miss if hit is None else hit, reach), wait=wait)
 
 
 @np.errstate(all="ignore")
@@ -169,9 +169,9 @@ class Timers(Cost):
 
     def mean_age(self, policy: Policy, items: Items) -> Floats:
         clocks, cycles = self._cycles(policy)
-        waited = self._by_item(clocks, _product(cycles.served, cycles.wait))
+        waited = self._by_item(clocks, product(cycles.served, cycles.wait))
         hits = self.rate * self._by_item(clocks, clocks.share * cycles.served)
-        return _product(items.update_rate, ratio(waited, hits))
+        return product(items.update_rate, ratio(waited, hits))
 
     def timed(self, policy: Policy, origin_rate: float | None = None) -> Policy:
         clocks = self._clocks(policy)
@@ -188,7 +188,7 @@ class Timers(Cost):
         room = origin_rate - float((self.rate * clocks.unseen).sum())
 
         def excess_at(ttl: Floats | float) -> float:
-            cycles = cycle(_product(rate, ttl), clocks.miss, clocks.hit)
+            cycles = cycle(product(rate, ttl), clocks.miss, clocks.hit)
             return float((rate * cycles.fetched).sum()) - room
 
         def excess(price: float) -> float:
@@ -213,7 +213,7 @@ class Timers(Cost):
         clocks = self._clocks(policy)
         untimed = policy.copy_ttl is None
         ttl = self._best_ttl(clocks, 0.0) if untimed else self._ttl_of(policy, clocks)
-        span = _product(self.rate[clocks.item] * clocks.share, ttl)
+        span = product(self.rate[clocks.item] * clocks.share, ttl)
         return clocks, cycle(span, clocks.miss, clocks.hit)
 
     def _by_item(self, clocks: _Clocks, values: Floats) -> Floats:
@@ -235,13 +235,13 @@ class MulticastTimers(Timers, ConvexCost):
         # The timer is at its best, or at its ceiling, so only m's own effect counts. Each moment,
         # the integral of t^j·e^(−mt), falls with m at the rate of the next.
         span, hit = self._span(miss, None), 1 - miss
-        u, cycles = _product(miss, span), cycle(span, miss)
+        u, cycles = product(miss, span), cycle(span, miss)
         zeroth = cycle(span, miss, np.ones(())).hits
         first = zeroth * cycles.wait
         series = span**3 * (1 / 3 - u / 4 + u**2 / 10 - u**3 / 36)
-        second = np.where(u < 1e-3, series, (2 * first - _product(np.exp(-u), span**2)) / miss)
+        second = np.where(u < 1e-3, series, (2 * first - product(np.exp(-u), span**2)) / miss)
         rise = cycles.cost(self.b, self.a) * (zeroth + hit * first)
-        rise = rise - _product(self.a, first + hit * second)
+        rise = rise - product(self.a, first + hit * second)
         return np.where(np.isfinite(rise), rise * cycles.fetched, self.b)
 
     def best_miss(self) -> Floats:
@@ -249,10 +249,10 @@ class MulticastTimers(Timers, ConvexCost):
 
     @cached_property
     def threshold(self) -> Floats:
-        return _product(self.a, -np.expm1(-ratio(self.b, self.a)))
+        return product(self.a, -np.expm1(-ratio(self.b, self.a)))
 
     def _span(self, miss: Floats | float, hit: Floats | None) -> Floats:
-        return np.minimum(best_span(self.b, self.a, miss, hit), _product(self.rate, self.max_ttl))
+        return np.minimum(best_span(self.b, self.a, miss, hit), product(self.rate, self.max_ttl))
 
     def _clocks(self, policy: Policy) -> _Clocks:
         cached = policy.copies > 0
@@ -268,7 +268,7 @@ class MulticastTimers(Timers, ConvexCost):
         return policy.timed(np.repeat(ttl, policy.copies[clocks.item]), by_cache=False)
 
 
-class Copies(NamedTuple):
+class CopyGains(NamedTuple):
     """For each item and cache: what a copy there saves, and what share of the item it serves."""
 
     saving: Floats
@@ -296,10 +296,10 @@ class IndependentTimers(Timers):
     def fetches(self, sets: Sets) -> Floats:
         return sets.miss + _sum_held(self.shares * self._copy_cycles.fetched, sets)
 
-    def by_cache(self) -> Copies:
+    def by_cache(self) -> CopyGains:
         """What each copy would do, along a last axis of caches."""
         cycles, served = self._copy_cycles, self.shares * self._copy_cycles.served
-        return Copies(self.b[..., None] * served - cycles.age_cost(self.a[..., None]), served)
+        return CopyGains(self.b[..., None] * served - cycles.age_cost(self.a[..., None]), served)
 
     @cached_property
     def threshold(self) -> Floats:
@@ -309,7 +309,7 @@ class IndependentTimers(Timers):
     @cached_property
     def _copy_cycles(self) -> Cycle:
         b, a, rate = (x[..., None] for x in (self.b, self.a, self.rate))
-        longest = _product(rate * self.shares, self.max_ttl)
+        longest = product(rate * self.shares, self.max_ttl)
         return cycle(np.minimum(best_span(b * self.shares, a), longest))
 
     def _clocks(self, policy: Policy) -> _Clocks:
@@ -331,9 +331,3 @@ def _sum_held(values: Floats, sets: Sets) -> Floats:
     if values.ndim == 3 and sets.held.ndim == 2:  # every item in every set
         return values[:, 0] @ sets.held.T
     return (values * sets.held).sum(axis=-1)
-
-
-@np.errstate(all="ignore")
-def _product(weight: Floats | float, value: Floats | float) -> Floats:
-    """``weight * value``, where 0·∞ is 0."""
-    return np.where(np.equal(weight, 0), 0.0, weight * value)

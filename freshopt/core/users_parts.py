@@ -46,15 +46,12 @@ def _checked(limit: str, part: Part, problem: "Problem") -> Part:
     def numbers(key: str, *shapes: tuple[int, ...], infinite: bool = False) -> Any:
         given = getattr(part, key)
         try:
-            array = np.array(
-                given, bool if np.asarray(given).dtype == bool and key == "caches" else float
-            )
+            is_mask = np.asarray(given).dtype == bool and key == "caches"
+            array = np.array(given, bool if is_mask else float)
         except (TypeError, ValueError):
             array = np.array(np.nan)
-        if (
-            array.shape not in shapes
-            or (np.isnan(array) if infinite else ~np.isfinite(array)).any()
-        ):
+        bad = np.isnan(array) if infinite else ~np.isfinite(array)
+        if array.shape not in shapes or bad.any():
             wanted = " or ".join(
                 f"an array of shape {each}" if each else "a number" for each in shapes
             )

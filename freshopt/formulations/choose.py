@@ -88,8 +88,7 @@ def lists_sets(problem: Problem, items: int) -> bool:
 
 def _has_lines(problem: Problem) -> bool:
     """Whether lines can stand for the cost. They cannot for timers that a limit ties together."""
-    form = problem.form
-    return form.cost.convex and not (form.cost.tunable and form.origin_row is not None)
+    return problem.form.cost.convex and problem.form.timer_row is None
 
 
 def _weighs_alike(row: Row, item_count: int) -> bool:

@@ -34,9 +34,9 @@ _SAME_PRICE = 1e-7
 
 def with_longest_timers(form: Form) -> Cost:
     """The cost at which items fetch as seldom as they can, if a limit may ask that of them."""
-    if not form.cost.tunable or form.origin_row is None:
+    if form.timer_row is None:
         return form.cost
-    return form.cost.plus(HIGHEST * form.origin_row.weight)
+    return form.cost.plus(HIGHEST * form.timer_row.weight)
 
 
 class FetchPrices:

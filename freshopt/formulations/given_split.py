@@ -56,8 +56,7 @@ class _GivenSplit(Formulation):
 
     def price_fetches(self, costs: Callable[[Cost], Any]) -> None:
         """Add :class:`FetchPrices`, if the model needs them."""
-        form = self.presolved.form
-        if form.cost.tunable and form.origin_row is not None:
+        if self.presolved.form.timer_row is not None:
             self.fetch_prices = FetchPrices(self, costs)
 
     def policy(self) -> Policy:
@@ -165,7 +164,8 @@ class BySets(_GivenSplit):
         """The sets that a restriction bars have no weights, so list them again if one has gone."""
         if problem is self.problem:
             return []
-        internal, rebuilt = self.internal, []
+        internal = self.internal
+        rebuilt: list[Any] = []
         listed = _list_sets(problem.form.take(self.presolved.item), self.shares, reduced=False)
         if not all(map(np.array_equal, listed, self.listed)):
             self.listed, names = listed, ("w", "one_set", "holds")
@@ -174,12 +174,8 @@ class BySets(_GivenSplit):
             with PauseGC():
                 self._add_weights()
                 internal.cost.set_value(self.total_cost())
-            rebuilt = [
-                *map(internal.component, names),
-                internal.cost,
-                self.model.miss,
-                self._fetched,
-            ]
+            rebuilt += map(internal.component, names)
+            rebuilt += [internal.cost, self.model.miss, self._fetched]
         return rebuilt + super().restate(problem)
 
 

@@ -10,9 +10,9 @@ It offers all the easing that they could give, at the lowest price that any of t
 the model a relaxation, so its bound holds; and if its answer buys no spill, nothing was lost.
 
 With timers every item is worth caching, and it is the caches' room that keeps most of them out. The
-model then holds those that could save most for their size, and more than would fit. For each cache,
-a variable may give room to the rest, and earns the most that any of them could save there. That too
-is a relaxation, and loses nothing if its answer gives them no room.
+model then holds those that could save most for their size, and more than would fit. The rest are
+the *crowd*. For each cache, a variable may give them room, and earns the most that any of them
+could save there. That too is a relaxation, and loses nothing if its answer gives them no room.
 
 All this asks only the cost's interface, and assumes only that a request which misses must fetch.
 """
@@ -222,8 +222,8 @@ def _presolved(
         crowd = _hold_for_room(problem, held, wanted, extra)
     else:
         held |= wanted
-    if form.cost.tunable and form.origin_row is not None:  # any fetch may come to have a price
-        held |= form.origin_row.weight > 0
+    if form.timer_row is not None:  # any fetch may come to have a price
+        held |= form.timer_row.weight > 0
     spills = _hold_for_misses(form, held, extra)
     kept = np.flatnonzero(held)
     alike = Distinct(np.arange(len(kept)), np.ones_like(kept), np.arange(len(kept)))

@@ -136,7 +136,7 @@ class Comparison(Report):
     solutions: Mapping[str, Solution]
     left_out: Mapping[str, str]
     room: Room
-    _timers: Scheme | None
+    _ttl_rival: Scheme | None
     requests: int
     seed: int
     notes: tuple[str, ...] = ()
@@ -166,9 +166,9 @@ class Comparison(Report):
 
         Without multicast there is no such row. These are then freshopt's, by item and cache.
         """
-        if self._timers is None:
+        if self._ttl_rival is None:
             return np.nan_to_num(np.asarray(self._policy().ttl), posinf=np.inf)
-        return np.where(np.asarray(self._timers.kept), self._timers.ttl, 0.0)
+        return np.where(np.asarray(self._ttl_rival.kept), self._ttl_rival.ttl, 0.0)
 
     @property
     def ideal(self) -> float | None:
@@ -186,7 +186,7 @@ class Comparison(Report):
         from freshopt.io.plans.writer import write_plan
         from freshopt.io.tables.output import write_table
 
-        if self._timers is None:
+        if self._ttl_rival is None:
             write_plan(self.solution, path)
             return
         if self["ttl"].needs:
@@ -194,7 +194,7 @@ class Comparison(Report):
                 "These TTLs assume multicast. For caches that fetch for themselves, solve with "
                 "refresh.timers = true and refresh.multicast = false."
             )
-        problem, kept = self.solution.problem, np.flatnonzero(np.asarray(self._timers.kept))
+        problem, kept = self.solution.problem, np.flatnonzero(np.asarray(self._ttl_rival.kept))
         names, ttl = problem.items.names, self.ttl[kept]
         formulae = Formulae(ageing_of(problem.ageing))
         served, _ = formulae.service(Scheme("ttl", ttl=ttl), Demand.of(problem).take(kept))
@@ -289,8 +289,8 @@ class Comparison(Report):
             which = "cheapest" if all_keep else "cheapest that keeps every limit"
             yield f"{where} {which} is {best.policy}."
         others = [row for row in allowed if row is not best and not self._repeats(row.policy)]
-        if level := [row.policy for row in others if _level(row, best)]:
-            yield f"As far as these figures tell, it ties with {', '.join(level)}."
+        if tied := [row.policy for row in others if _ties(row, best)]:
+            yield f"As far as these figures tell, it ties with {', '.join(tied)}."
         if doubts:
             yield f"A policy that is left out or unfinished may cost less: {', '.join(doubts)}."
         if best.needs and (plain := [row for row in allowed if not row.needs]):
@@ -356,7 +356,7 @@ def _at_most(row: Outcome) -> float:
     return cost - favour * abs(cost) if favour else cost
 
 
-def _level(row: Outcome, best: Outcome) -> bool:
+def _ties(row: Outcome, best: Outcome) -> bool:
     """Whether a row may cost as little as the best, allowing for chance and rounding."""
     least = row.interval[0] if row.interval else row.cost or 0.0
     return least <= _at_most(best) + 1e-8 * abs(_at_most(best))

@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from freshopt.core.ageing import MAX_LISTED, Ageing
-from freshopt.core.cost import ratio
+from freshopt.core.cost import product, ratio
 from freshopt.core.problem import Problem
 from freshopt.core.timers import best_span, cycle
 from freshopt.core.validate import Floats, Ints
@@ -80,22 +80,18 @@ class Formulae:
             served = Service(zero + 1, zero, ratio(updates / every, rate), age)
             penalty = self._push_penalty(every)
         else:
-            timer = cycle(_product(rate, rival.ttl))
-            fetched, age = (
-                timer.fetched,
-                np.where(changes & (rate > 0), timer.wait * (updates / rate), 0.0),
-            )
+            timer = cycle(product(rate, rival.ttl))
+            age = np.where(changes & (rate > 0), timer.wait * (updates / rate), 0.0)
+            fetched, linear = timer.fetched, self._ageing.linear
             served = Service(timer.served, fetched, fetched, age)
-            penalty = (
-                age if self._ageing.linear else self._timer_penalty(_product(updates, rival.ttl))
-            )
-        return served, _product(demand.age_cost * rate * served.hit_ratio * changes, penalty)
+            penalty = age if linear else self._timer_penalty(product(updates, rival.ttl))
+        return served, product(demand.age_cost * rate * served.hit_ratio * changes, penalty)
 
     def saving(self, rival: Scheme, demand: Demand) -> Floats:
         """How much less each item costs per unit time if the rival keeps it."""
         served, age_cost = self.service(rival, demand)
         avoided = 1 - served.fetches if np.ndim(rival.push_every) else served.hit_ratio
-        return _product(demand.fetch_cost * demand.request_rate, avoided) - age_cost
+        return product(demand.fetch_cost * demand.request_rate, avoided) - age_cost
 
     @np.errstate(all="ignore")
     def best_ttl(self, demand: Demand) -> Floats:
@@ -138,12 +134,6 @@ class Formulae:
     @cached_property
     def _timer(self) -> "TimerAgeing":
         return TimerAgeing(self._ageing)
-
-
-@np.errstate(all="ignore")
-def _product(weight: Floats, value: Floats | float) -> Floats:
-    """``weight * value``, where 0·∞ is 0."""
-    return np.where(weight == 0, 0.0, weight * value)
 
 
 class TimerAgeing:

@@ -136,10 +136,8 @@ class Planner:
             served, paid = self._formulae.service(rival, demand)
             share = count * ratio(demand.request_rate, self._demand.request_rate)
             hit, miss = hit + share * served.hit_ratio, miss + share * served.miss_ratio
-            age, age_cost = (
-                age + share * served.hit_ratio * served.mean_age,
-                age_cost + count * paid,
-            )
+            age = age + share * served.hit_ratio * served.mean_age
+            age_cost = age_cost + count * paid
         return Service(hit, miss, miss, ratio(age, hit)), age_cost
 
     def _saving(
@@ -147,9 +145,8 @@ class Planner:
     ) -> Floats:
         """What keeping each item saves, after its charges. ``demand`` is that of ``items``."""
         systems = self._systems(items, demand or self._demand)
-        return (
-            sum(n * self._formulae.saving(rival, own) for n, own in systems) - self._charge[items]
-        )
+        saving = sum(count * self._formulae.saving(rival, own) for count, own in systems)
+        return saving - self._charge[items]
 
     def _capped(self, ttl: Any) -> Any:
         return ttl if self._longest is None else np.minimum(ttl, self._longest)

@@ -214,7 +214,8 @@ class Traffic:
 
     def _start_copies(self, copies: SeparateCopies, events: Events) -> None:
         """Without multicast, take up the copies that the run has not yet seen."""
-        item, _, _, _, cache = events.take(self._system.placement.finds(events, self._rng))
+        found = events.take(self._system.placement.finds(events, self._rng))
+        item, cache = found.item, found.cache
         assert cache is not None
         number, first = np.unique(copies.numbers(item, cache), return_index=True)
         new = np.isnan(copies.each.fetched_at[number])

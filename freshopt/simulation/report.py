@@ -60,8 +60,13 @@ class Simulation(Report):
     duration: float
     seed: int
     notes: tuple[str, ...]
-    #: What the table calls the prediction.
-    formula: str = field(default="Lemma 1", kw_only=True)
+    #: Whether the prediction is by the timers' formula, and not by Lemma 1.
+    timers: bool = field(default=False, kw_only=True)
+
+    @property
+    def formula(self) -> str:
+        """What the table calls the prediction."""
+        return "formula" if self.timers else "Lemma 1"
 
     @property
     def cost(self) -> float:
@@ -113,7 +118,7 @@ class Simulation(Report):
             )
             for name, estimate in self.estimates.items()
         ]
-        whose = "The formula's" if self.formula == "formula" else "Lemma 1's"
+        whose = "The formula's" if self.timers else "Lemma 1's"
         verdict = (
             f"{whose} cost is inside the interval."
             if self.covered

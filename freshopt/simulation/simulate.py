@@ -77,12 +77,12 @@ def simulate(
         report = _simulation(problem, policy, measure(problem, policy, count, seed, progress), seed)
     else:
         report = _replay(problem, policy, opened(trace, requests, period, options, progress), seed)
-    formula = "formula" if problem.refresh.timers else "Lemma 1"
-    return replace(report, formula=formula, notes=(*report.notes, *_caveats(solution, report)))
+    notes = (*report.notes, *_caveats(solution, report))
+    return replace(report, timers=problem.refresh.timers, notes=notes)
 
 
 def as_run(solution: Solution) -> Policy:
-    """A solution's policy, with TTLs just if its problem has timers: its own, or else the best."""
+    """A solution's policy. With timers it has its own TTLs, or else the best; without, none."""
     problem, policy = solution.problem, solution.policy
     assert policy is not None
     own = problem.refresh.timers and policy.copy_ttl is not None

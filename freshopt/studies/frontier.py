@@ -33,7 +33,8 @@ from freshopt.studies.results import Results, Row, solved_row
 from freshopt.studies.study import Study
 
 #: A point has one of these in place of a value, until its worker has found that end.
-ENDS = ("the least that is feasible", "where it stops binding")
+_TIGHT_END, _LOOSE_END = "the least that is feasible", "where it stops binding"
+ENDS = (_TIGHT_END, _LOOSE_END)
 MOST_POINTS = 25
 #: A policy this near to the optimum ties with it.
 _TIE = 1e-9
@@ -86,6 +87,7 @@ class Frontiers:
             own.update(zip(self._study.fingerprints(points), points, strict=True))
 
     def _at(self, fingerprint: str, point: Point) -> Point:
+        """A solved point; if it is an end, with the value that was found for it."""
         if point[self._key] not in ENDS:
             return point
         row = self._results.rows[fingerprint]
@@ -95,13 +97,15 @@ class Frontiers:
 
 def frontier_row(limit: Amount | Count, value: Any, options: dict[str, Any]) -> Row:
     """The row at a value or at one of the ``ENDS``, with what its policy uses and its line."""
-    found = None
+    solution = None
     if value in ENDS:
-        found, value = _end(limit, value, options)
-    problem = None if value is None else limit.at(value)
-    solution = found if problem is None else solve(problem, **options)
-    if solution is None or (solution.policy is None and found is not None):
-        solution = found or solve(limit.unlimited, **options)
+        solution, value = _end(limit, value, options)
+    if value is not None and (problem := limit.at(value)) is not None:
+        at_value = solve(problem, **options)
+        if at_value.policy is not None or solution is None:
+            solution = at_value
+    if solution is None:
+        solution = solve(limit.unlimited, **options)
     row = solved_row(solution) | {"frontier": limit.key, "step": float(limit.step)}
     if solution.policy is not None and value is not None:
         row |= {"used": float(min(limit.used(solution), value)), **_line(limit, solution)}
@@ -114,10 +118,10 @@ def _end(
     """The value at an end, if it has one, and a solve that shows so."""
     problem, seconds = limit.problem, options["time_limit"]
     target: dict[str, Any] = {"cost": math.inf}
-    if end == ENDS[1] and isinstance(limit, Amount) and limit.ample and not limit.on_fetches:
+    if end == _LOOSE_END and isinstance(limit, Amount) and limit.ample and not limit.on_fetches:
         # Of the optimal policies, some may store less than the one that a solve happens to find.
         target = {"within": _TIE, "gap": checked_gap(options["gap"], problem)}
-    elif end == ENDS[1]:
+    elif end == _LOOSE_END:
         if isinstance(limit, Amount):
             top = solve(limit.unlimited, gap=options["gap"], time_limit=seconds, check=False)
             if top.policy is not None and (used := limit.used(top)) < math.inf:

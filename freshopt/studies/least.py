@@ -1,15 +1,17 @@
 """``least``: the least value of a limit at which some policy costs no more than a target.
 
-The least cost never rises as a limit is eased, so this is a root search. A solve at some value
+The least cost never rises as a limit is eased, so this is a root search. It narrows a *bracket*,
+which runs from a proven bound up to the least value found so far. A solve at some value
 
     reaches the target      if its policy costs no more; the answer is at most what that policy uses
     refutes the value       if its bound is higher; that refutes every lower value too
     leaves it in doubt      if the target lies within its gap
 
-A solve's price π gives a line, cost(d) ≥ bound + π·(value − d), as a rule. Where the line meets the
-target is a good value to try next, as in Newton's method. But it is only a guess: a bound may come
-from a tree, or from rounding the room down, and then the prices prove less. So the answer rests on
-two solves alone, the last to reach and the last to refute, and the checker confirms both.
+A solve's price π for the limit suggests a line beneath the cost at any other value d: its lower
+bound + π·(value − d). Where the line meets the target is a good value to try next, as in Newton's
+method. But it is only a guess: a bound may come from a tree, or from rounding the room down, and
+then the prices prove less. So the answer rests on two solves alone, the last to reach and the last
+to refute, and the checker confirms both.
 
 Under an equal split, one more cache may cost more. There each count is solved in turn.
 """
@@ -36,7 +38,7 @@ from freshopt.studies.limit_key import Amount, Count, limit_key
 
 #: A value and a bound this close, relatively, have met. Whole values are still searched to the end.
 _CLOSE = 1e-6
-#: The last digits of a bracket this narrow get a tenth of the time, or as long as the rest took.
+#: A bracket this narrow gets only a tenth of the time limit more, or as long again as it has taken.
 _NARROW = 1e-4
 #: An origin rate this small beside the unlimited optimum's is not told apart from 0.
 _NEGLIGIBLE = 1e-9
@@ -46,6 +48,8 @@ _ROUNDING = 1e-12
 _ROUGH_GAP = 1e-2
 #: A gap finer than the usual one may be out of reach, and gets at least these seconds.
 _FINE_SECONDS = 5.0
+
+_Finding = Literal["reached", "refuted", "in doubt", "out of time"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +92,7 @@ class Least(Report):
         return fields | {"notes": list(self.notes)}
 
     def blocks(self) -> list[Block]:
-        rows = [("status", self.status + " (interrupted)" * self.interrupted)]
+        rows = [("status", self.status + (" (interrupted)" if self.interrupted else ""))]
         if self.value is not None:
             rows.append((self.key, _shown(self.value, up=True)))
         if self.bound is not None:
@@ -108,7 +112,7 @@ def _shown(value: float, up: bool) -> str:
     return figure(steps * unit)
 
 
-class Bracket(NamedTuple):
+class Standing(NamedTuple):
     """Where a search stands. ``value`` is infinite until a policy reaches the target."""
 
     solves: int
@@ -124,7 +128,7 @@ def least(
     cost: float | None = None,
     gap: float | None = None,
     time_limit: float = 60.0,
-    progress: Callable[[Bracket], None] | None = None,
+    progress: Callable[[Standing], None] | None = None,
     check: bool = True,
 ) -> Least:
     """The least value of a limit at which some policy costs no more than a target.
@@ -174,7 +178,7 @@ def _fraction(within: float | str) -> float:
 class _Trial(NamedTuple):
     """What is kept of the solve at one value."""
 
-    outcome: Literal["reached", "refuted", "in doubt", "out of time"]
+    outcome: _Finding
     cost: float = math.inf
     #: Where its line meets the target, or else the least value that its conflict calls attainable.
     root: float = -math.inf
@@ -185,7 +189,7 @@ class _RootSearch:
 
     def __init__(self, limit: Amount | Count, gap: float | None, seconds: float, check: bool):
         self.limit, self.gap, self.check = limit, gap, check
-        self.progress: Callable[[Bracket], None] | None = None
+        self.progress: Callable[[Standing], None] | None = None
         self.started = time.monotonic()
         self.deadline = self.started + seconds
         self.target, self.optimum, self.cheapest = math.nan, math.inf, math.inf
@@ -194,8 +198,10 @@ class _RootSearch:
         self.reaching: Solution | None = None
         self.refuting: Solution | None = None
         #: The best bound that does not rest on a solver's word, and its solve.
-        self.checkable: tuple[float, Solution | None] = self.bound, None
+        self.checkable_bound = self.bound
+        self.checkable: Solution | None = None
         self.trials: dict[float, _Trial] = {}
+        #: The bracket's width at each guess, which shows when guessing has stalled.
         self.widths: list[float] = []
         self.negligible, self.longest_solve, self.solves = 0.0, 0.0, 0
         self.fine_gaps_close, self.target_is_proven = True, True
@@ -219,6 +225,7 @@ class _RootSearch:
                 self._record(self.value, self._solve(problem, self.gap, self._remaining / 4))
 
     def _start(self, within: float | None, cost: float | None) -> None:
+        """Solve without the limit. That ``top`` solve sets the target and the first value."""
         limit, problem = self.limit, self.limit.unlimited
         if isinstance(limit, Count) and problem is not limit.relaxed:
             if cost is not None:
@@ -286,6 +293,7 @@ class _RootSearch:
                 return
 
     def _is_last_doubt(self, value: float) -> bool:
+        """Whether the bracket cannot close unless this very value is decided."""
         return isinstance(self.limit, Count) or value == self.bound == self.value - self.limit.step
 
     def _rough_gap(self) -> float:
@@ -313,29 +321,27 @@ class _RootSearch:
         self.trials[value], self.cheapest = trial, min(self.cheapest, trial.cost)
         if solution is not None and trial.outcome == "reached":
             used = min(limit.used(solution), value)
-            if (used, trial.cost) < (
-                self.value,
-                self.reaching.cost if self.reaching else -math.inf,
-            ):
+            cheaper = self.reaching is not None and trial.cost < (self.reaching.cost or 0)
+            if used < self.value or (used == self.value and cheaper):
                 self.value, self.reaching = used, solution
         elif trial.outcome == "refuted" and limit.monotone:
             at_any = isinstance(limit, Amount) and value >= limit.highest
             self.bound, self.refuting = math.inf if at_any else value + limit.step, solution
             if solution is None or solution.proof != "solver":
-                self.checkable = self.bound, solution
-        while not limit.monotone and self.trials.get(self.bound, ("",))[0] == "refuted":
-            self.bound += 1
+                self.checkable_bound, self.checkable = self.bound, solution
+        if not limit.monotone:
+            while self.bound in self.trials and self.trials[self.bound].outcome == "refuted":
+                self.bound += 1
         if self.progress is not None:
-            self.progress(Bracket(self.solves, self.bound, self.value))
+            self.progress(Standing(self.solves, self.bound, self.value))
 
     def _trial(self, value: float, solution: Solution) -> _Trial:
+        outcome: _Finding = "refuted" if self._refutes(solution) else "in doubt"
         if solution.cost is None:
             conflict, root = solution.conflict, None
             if conflict and conflict.limit == self.limit.name:
                 root = conflict.attainable
-            outcome: Any = "refuted" if self._refutes(solution) else "in doubt"
             return _Trial(outcome, root=-math.inf if root is None else root)
-        outcome = "refuted" if self._refutes(solution) else "in doubt"
         outcome = "reached" if self._reaches(solution) else outcome
         price = float(np.sum(solution.prices.get(self.limit.name, 0.0)))
         if not price or not value or solution.lower_bound is None:  # at 0 it is far too steep
@@ -414,11 +420,11 @@ class _RootSearch:
         if step := self.limit.step:
             return min(max(round(guess / step) * step, start + step), end - step)
         margin = min(0.9 * _CLOSE * end, (end - start) / 2)
-        return min(
-            max(guess, start + min(margin, _CLOSE * max(guess, self.negligible))), end - margin
-        )
+        lowest = start + min(margin, _CLOSE * max(guess, self.negligible))
+        return min(max(guess, lowest), end - margin)
 
     def _has_met(self, exactly: bool) -> bool:
+        """Whether the bound is close to the value. With ``exactly``, whole values must be equal."""
         if exactly and self.limit.step and self.value < 1 / _ROUNDING:
             return self.bound >= self.value
         next_to_zero = self.bound == 0 and self.value <= self.negligible
@@ -428,9 +434,11 @@ class _RootSearch:
 
     def answer(self) -> Least:
         """Check what the two ends of the bracket rest on, and report them."""
-        if self.check and self.checkable[1] is not None and not self._has_met(exactly=False):
-            self.bound, self.refuting = self.checkable  # a little wider, for a proof
-        solution, top = self._attaining(), self.refuting if self.bound == math.inf else None
+        if self.check and self.checkable is not None and not self._has_met(exactly=False):
+            # The bracket is open anyway, so let it be a little wider and have a proof.
+            self.bound, self.refuting = self.checkable_bound, self.checkable
+        solution = self._attaining()
+        top = self.refuting if self.bound == math.inf else None  # a solve that refutes every value
         withdrawn = self.refuting is not None and not self._refutes(self._confirmed(self.refuting))
         if withdrawn:
             self.bound, top = self.limit.lowest, None
@@ -470,9 +478,8 @@ class _RootSearch:
             return solution
         solution = confirmed(solution)
         self.interrupted = solution.interrupted
-        if (
-            solution.checked != "proven" and not self.interrupted
-        ):  # the value rests on the policy alone
+        if solution.checked != "proven" and not self.interrupted:
+            # The value rests on the policy alone, so check that without the bound.
             policy = replace(solution, status="feasible", lower_bound=None, gap=None, tree=None)
             verdict = confirm(policy, max(solution.seconds, LEAST_SECONDS))
             if not verdict.policy_holds:
@@ -497,6 +504,7 @@ class _RootSearch:
         return answer
 
     def _why_not_optimal(self, top: Solution | None) -> str:
+        """A note, or "" if none is needed. ``top`` is a solve that refutes every value."""
         key = self.limit.key
         if top is not None and top.cost is None:
             return " ".join([f"No policy keeps the other limits, whatever {key} is.", *top.notes])

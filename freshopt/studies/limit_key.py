@@ -63,7 +63,9 @@ class Amount:
         name: what a solution calls the limit, in its prices and its usage.
         step: every policy uses a multiple of this. It is 0 if the values are not whole.
         ample: a value that no policy can exceed; None for the mean age, which has none.
-        highest: the last value worth trying.
+        lowest, highest: the first and the last value worth trying.
+        monotone: whether a higher value never costs more.
+        on_fetches: whether it is a limit or a quota on origin rate.
         unlimited: the problem without the limit.
     """
 
@@ -147,7 +149,11 @@ class Count:
         unlimited: the same; or, if some limit needs a count, the problem with its own count.
     """
 
-    key, name, step, lowest, highest, on_fetches = COUNT, "", 1, 1, 1024, False
+    key = COUNT
+    name = ""  # a count has no price
+    step = 1
+    lowest, highest = 1, 1024
+    on_fetches = False
 
     def __init__(self, problem: Problem) -> None:
         caches = problem.caches

@@ -154,7 +154,7 @@ _IF_ABSENT = {
 }
 
 
-class Layout(NamedTuple):
+class ColumnRoles(NamedTuple):
     """What a log's columns hold.
 
     Attributes:
@@ -162,14 +162,14 @@ class Layout(NamedTuple):
         requests: those of ``key`` and ``op`` whose column holds request lines.
         where: for some columns, the values of the rows to keep.
         notes: on columns that may matter, and are not used.
-        values: what the columns of ``where`` hold, in words, in case no row is kept.
+        where_values: what the columns of ``where`` hold, in words, in case no row is kept.
     """
 
     columns: dict[str, int]
     requests: Sequence[str]
     where: list[tuple[int, list[str]]]
     notes: list[str]
-    values: str = ""
+    where_values: str = ""
 
 
 def header_score(row: Sequence[str], options: LogOptions) -> int:
@@ -178,7 +178,7 @@ def header_score(row: Sequence[str], options: LogOptions) -> int:
     return roles_named(row, map(_ROLES.__getitem__, main), options)
 
 
-def find_layout(grid: Grid, options: LogOptions, updates: bool = False) -> Layout:
+def find_roles(grid: Grid, options: LogOptions, updates: bool = False) -> ColumnRoles:
     """What each column of a log holds. A log that lacks one which is needed is refused.
 
     The options were given for the requests. A log of ``updates`` takes those that suit it.
@@ -203,7 +203,7 @@ def find_layout(grid: Grid, options: LogOptions, updates: bool = False) -> Layou
     columns = {role: found[role] for role in ("date", *_ROLES) if role in found}
     requests = [r for r in ("key", "op") if r in found and grid.mostly(found[r], REQUEST_LINE)]
     if updates:
-        return Layout(columns, requests, [], [])
+        return ColumnRoles(columns, requests, [], [])
     conditions = (options.where or {}).items()
     where = [(named_column(grid, _WHERE, column), values) for column, values in conditions]
     unused = [k for k in _free(grid, found) if k not in dict(where)]
@@ -211,7 +211,7 @@ def find_layout(grid: Grid, options: LogOptions, updates: bool = False) -> Layou
     values = " ".join(
         f"Column {_called(grid, k)} has {shown(sorted(set(grid.sample(k))))}." for k, _ in where
     )
-    return Layout(columns, requests, where, notes, values)
+    return ColumnRoles(columns, requests, where, notes, values)
 
 
 def _free(grid: Grid, found: dict[str, int]) -> list[int]:

@@ -16,7 +16,7 @@ from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.encoding import STRAY
 from freshopt.io.logs import operations
-from freshopt.io.logs.columns import Layout, find_layout, header_score
+from freshopt.io.logs.columns import ColumnRoles, find_roles, header_score
 from freshopt.io.logs.keys import with_sites
 from freshopt.io.logs.options import LogOptions
 from freshopt.io.logs.rows import Damage, Rows, may_be_cut
@@ -40,7 +40,7 @@ class EventReader:
         span: the times that were seen.
         window: if set, the times outside which rows are left out.
         first: the first read or write, with its ``op``, ``write`` and any other roles.
-        layouts: what the columns hold, for each header that was met.
+        roles_by_header: what the columns hold, for each header that was met.
         redirects: how many of the reads were redirects.
         unread: why some records, which look nothing like events, could not be read as such.
     """
@@ -58,7 +58,7 @@ class EventReader:
         self._has_statuses = False
         self._options, self._timeline, self._damage = options, timeline, damage
         self._updates = updates
-        self.layouts: dict[tuple[str, ...], Layout] = {}
+        self.roles_by_header: dict[tuple[str, ...], ColumnRoles] = {}
         self._clocks: dict[tuple[str, str], Clock] = {}
 
     def rows(self, grid: Grid) -> Rows | Grid:
@@ -70,17 +70,17 @@ class EventReader:
         empty = grid.lines is not None and not len(grid.lines.numbers)
         if not header or (empty and grid.of_records):
             return grid
-        if (layout := self.layouts.get(header)) is None:
+        if (roles := self.roles_by_header.get(header)) is None:
             try:
-                layout = find_layout(grid, self._options, self._updates)
+                roles = find_roles(grid, self._options, self._updates)
             except InputError as error:
                 if not grid.of_records or header_score(header, self._options) > 1:
                     raise
                 self.unread = self.unread or error  # a server may log its start before any request
                 return grid
             if not empty:
-                self.layouts[header] = layout
-        return Rows(grid, layout, self._damage)
+                self.roles_by_header[header] = roles
+        return Rows(grid, roles, self._damage)
 
     def events(self, rows: Rows | Grid) -> pl.DataFrame:
         """The second step: ``key``, ``write``, ``count`` and the log's other roles."""
@@ -168,9 +168,8 @@ class EventReader:
         if "host" not in events or not events["host"].count():
             return events.drop("host", strict=False)
         # An object's key in a bucket has no / before it, and nor has the path in some CDNs' logs.
-        slashless = rows.titles["host"] == "s3_bucket" or "reqpath" in plain_title(
-            rows.titles["key"]
-        )
+        in_bucket = rows.titles["host"] == "s3_bucket"
+        slashless = in_bucket or "reqpath" in plain_title(rows.titles["key"])
         return with_sites(events, bool(self._options.host) or slashless)
 
     def _read_statuses(self, rows: Rows) -> None:

@@ -187,10 +187,10 @@ class Log:
     def notes(self) -> list[str]:
         """What was left out, and what else the user should know of how the log was read."""
         ignored, notes = self.operations["ignore"], self.damage.notes()
-        layouts = list(self._requests.layouts.values())
-        notes += dict.fromkeys(note for layout in layouts for note in layout.notes)
+        headers = list(self._requests.roles_by_header.values())
+        notes += dict.fromkeys(note for roles in headers for note in roles.notes)
         if (count := ignored.get(UNWANTED)) and not self._requests.first:
-            notes.append(f"Rows that --where left out: {count:,}. {layouts[0].values}")
+            notes.append(f"Rows that --where left out: {count:,}. {headers[0].where_values}")
         if count := ignored.get(FAILED):
             kind = "with another status" if self._options.status else "that failed"
             notes.append(f"Requests {kind} were left out: {count:,}. --status all keeps them.")

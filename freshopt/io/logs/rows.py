@@ -11,7 +11,7 @@ import polars as pl
 from freshopt.core.errors import InputError
 from freshopt.core.validate import shown
 from freshopt.io.encoding import STRAY
-from freshopt.io.logs.columns import Layout
+from freshopt.io.logs.columns import ColumnRoles
 from freshopt.io.logs.operations import split_requests
 from freshopt.io.logs.options import LOG
 from freshopt.io.logs.sizes import RANGES, SIZES
@@ -84,15 +84,10 @@ class Damage:
             if kind == "bad" and not count:
                 first = message(index).replace(ascii(STRAY)[1:-1], "\ufffd")
                 if not self._skip:
-                    # To skip is no cure if it would leave nothing.
-                    none_left = (
-                        grid.lines
-                        and 1 < len(grid.lines.numbers) == len(numbers)
-                        and not grid.lines.faults
-                    )
-                    raise InputError(
-                        first if none_left else f"{first} To pass over such lines, give --skip-bad."
-                    )
+                    lines = grid.lines
+                    if lines and 1 < len(lines.numbers) == len(numbers) and not lines.faults:
+                        raise InputError(first)  # to skip them would leave nothing
+                    raise InputError(f"{first} To pass over such lines, give --skip-bad.")
             self._seen[kind] = count + 1, first
 
     def notes(self) -> list[str]:
@@ -116,11 +111,11 @@ class Rows:
         unwanted: how many rows ``--where`` left out.
     """
 
-    def __init__(self, grid: Grid, layout: Layout, damage: Damage) -> None:
+    def __init__(self, grid: Grid, roles: ColumnRoles, damage: Damage) -> None:
         self.grid, self._damage = grid, damage
-        self.titles = {role: grid.header[k].strip() for role, k in layout.columns.items()}
+        self.titles = {role: grid.header[k].strip() for role, k in roles.columns.items()}
         bare = grid.lines is not None and _is_bare(grid.lines.block.data)
-        cells = {role: _values(grid.column(k), role, bare) for role, k in layout.columns.items()}
+        cells = {role: _values(grid.column(k), role, bare) for role, k in roles.columns.items()}
         texts = [role for role in cells if cells[role].dtype == pl.String]
         empty = pl.all_horizontal(pl.col(*cells).is_null()) & (not grid.of_records)
         header = pl.all_horizontal(
@@ -129,15 +124,15 @@ class Rows:
         )
         line = grid.lines.numbers if grid.lines else pl.int_range(pl.len()) + grid.first_row
         frame, self.unwanted = pl.DataFrame(cells).with_columns(line=line), 0
-        if layout.where:
-            wanted = pl.all_horizontal(_among(grid.column(k), kept) for k, kept in layout.where)
+        if roles.where:
+            wanted = pl.all_horizontal(_among(grid.column(k), kept) for k, kept in roles.where)
             self.unwanted = len(frame.filter(~(wanted | empty | header)))
             frame = frame.filter(wanted)
         frame = frame.filter(~(empty | header))
         if "date" in frame:
             frame = frame.with_columns(time=pl.concat_str("date", "time", separator=" "))
-        if layout.requests:
-            frame = _with_requests_split(frame, layout)
+        if roles.requests:
+            frame = _with_requests_split(frame, roles)
         if "query" in frame:
             key, query = pl.col("key"), pl.col("query").str.strip_prefix("?")
             joins = (query != "") & ~key.str.contains("?", literal=True)
@@ -194,14 +189,14 @@ class Rows:
         self.put(role, numbers, ~valid.fill_null(role in SIZES), f". {_REMEDIES[role]}")
 
 
-def _with_requests_split(frame: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+def _with_requests_split(frame: pl.DataFrame, roles: ColumnRoles) -> pl.DataFrame:
     """Rows with the URL of a request line as their key, and its method as their operation."""
-    method, url = split_requests(frame[layout.requests[0]])
-    if "key" in layout.requests:
+    method, url = split_requests(frame[roles.requests[0]])
+    if "key" in roles.requests:
         frame = frame.with_columns(key=url)
     if "op" not in frame:
         return frame
-    if "op" in layout.requests:
+    if "op" in roles.requests:
         return frame.with_columns(op=method)
     return frame.with_columns(op=pl.when(method == "-").then(method).otherwise("op"))
 

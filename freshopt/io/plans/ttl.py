@@ -7,7 +7,7 @@ import polars as pl
 
 from freshopt.core.errors import InputError
 from freshopt.core.policy import Policy
-from freshopt.core.runs import Cells
+from freshopt.core.runs import CopyList
 from freshopt.core.validate import Floats, Ints, shown
 from freshopt.io.plans import PlanTable
 from freshopt.io.tables.numerals import parse_numerals
@@ -22,7 +22,7 @@ def ttl_titles(rows: pl.DataFrame) -> list[str]:
 
 
 def read_ttl(
-    table: PlanTable, rows: pl.DataFrame, copies: Cells, by_cache: Mapping[int, str]
+    table: PlanTable, rows: pl.DataFrame, copies: CopyList, by_cache: Mapping[int, str]
 ) -> Floats:
     """The TTL of each copy, whose ``item`` is here its row. A cache's own column goes first."""
     columns = _numbers(table, rows)
@@ -47,7 +47,7 @@ def read_ttl(
 
 
 def with_row_ttl(
-    policy: Policy, table: PlanTable, rows: pl.DataFrame, item: Ints, copies: Cells, ttl: Floats
+    policy: Policy, table: PlanTable, rows: pl.DataFrame, item: Ints, copies: CopyList, ttl: Floats
 ) -> Policy:
     """The policy with those TTLs. ``item`` is the item of each row; a copy may be listed twice."""
     key = item[copies.item].astype(np.int64) * len(policy.split) + copies.cache

@@ -190,7 +190,7 @@ def matches(grid: Grid, role: Role, free: Iterable[int]) -> list[Match]:
 def likeliest(grid: Grid, role: Role, found: Sequence[Match]) -> int:
     """The column of the first match. If the second is just as likely, the user must choose."""
     first, *others = found
-    if others and others[0][:2] == first[:2]:
+    if others and (others[0].evidence, others[0].rank) == (first.evidence, first.rank):
         one, other = (grid.header[match.column] for match in found[:2])
         # Nested fields that only end alike, such as a.path and b.path, go by their order.
         nested = last_part(one) != one or last_part(other) != other

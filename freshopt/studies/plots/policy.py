@@ -18,6 +18,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.transforms import Bbox
 
 from freshopt.core.display import figure as number
+from freshopt.core.display import plural
 from freshopt.core.errors import InputError
 from freshopt.core.items import Items
 from freshopt.core.policy import Policy
@@ -68,7 +69,8 @@ def plot_policy(solution: Solution, axes: Sequence[Axes] | None = None) -> Figur
         raise InputError(f"axes is {shown(axes)}. Give three, as from pyplot.subplots(1, 3).")
     problem = solution.problem
     cost, rate = problem.form.cost, problem.items.request_rate
-    if ideal := cost.convex and policy.copy_ttl is None:
+    ideal = cost.convex and policy.copy_ttl is None  # whether the items have a y* to rank by
+    if ideal:
         merit, words = 1 - problem.form.convex_cost.best_miss(), "y*"
     else:
         merit, words = rate, "request rate"
@@ -93,7 +95,7 @@ def panels(figure: Figure, solution: Solution) -> list[Axes]:
     name = "Your objective" if solution.objective_replaced else "Cost"
     figure.suptitle(
         f"{name} {number(solution.cost, 7)} ({solution.status}, gap {number(solution.gap, 2)}), "
-        f"with {occupancy:,} {'copy' if occupancy == 1 else 'copies'} stored"
+        f"with {plural(occupancy, 'copy', 'copies')} stored"
     )
     return list(figure.subplots(1, 3, width_ratios=[3, 5, 3.6], gridspec_kw={"wspace": 0.07}))
 
