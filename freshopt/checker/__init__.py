@@ -15,7 +15,7 @@ There is then one file for each kind of proof of a lower bound:
 
     certificate   one set of prices; ``branching`` serves it where there are many unequal caches
     copies_tree   a tree over the copies, where the split is fixed
-    quotas        prices on the wide rows, with many small quotas kept exactly
+    quotas        many small quotas, each kept exactly, and prices on the other rows
     split_tree    a tree over the splits, where the split is chosen; ``boxes`` has their geometry
     counting      that tree's leaves where copies are only counted, for any number of caches
     pooled        a chosen split over too many caches for a tree

@@ -10,7 +10,7 @@ fixing. Under the prices of the root, a policy that uses some set costs at least
 plus what that set pays beyond its item's cheapest. If that reaches the claim, the set can go.
 
 Under timers, a price on fetches lengthens the timers, so what a set pays is not linear in it. The
-sets that are left are then priced afresh at each leaf.
+cost is said to *retune*, and the sets that are left are priced afresh at each leaf.
 
 The tree has these fields:
 
@@ -229,6 +229,7 @@ def _fix_by_reduced_cost(
         fetched = np.zeros(len(place)) if retunes else fetched[caches, place]
         use = _use_of_rows(rows, some[place], caches, fetched, count)
         choices = _Choices(some[place], caches, cost[caches, place], use)
+        # If the cost retunes, even an item with one set must be priced at each leaf.
         is_settled = ((number_left == 1) & ~np.isin(some, branched) & (not retunes))[place]
         undecided.append(choices.take(~is_settled))
         settled.append(choices.take(is_settled).added_up(last_item))
@@ -289,9 +290,9 @@ class _Leaves:
             return math.inf, math.inf
         # The search may have left the tolerance out, and it rounds in its own way.
         room_worth = float(self.room_without_tolerance @ prices)
-        return value, math.inf if paid_for_use > room_worth else paid * (
-            1 + 1e-13 + self.stated.costs.roundings * 2.0**-52
-        ) - room_worth
+        if paid_for_use > room_worth:
+            return value, math.inf
+        return value, paid * (1 + 1e-13 + self.stated.costs.roundings * 2.0**-52) - room_worth
 
     def _costs(self, prices: Floats, *, with_costs: bool) -> Any:
         """What each choice pays besides its ``use``, which lacks any fetches that are retuned."""

@@ -86,7 +86,7 @@ class Costs(ABC):
 
     #: Whether an item fetches less if fetches are dearer, as it does by lengthening a timer.
     tunable: ClassVar[bool] = False
-    #: Whether copies have costs of their own. Convex costs that do must have 0 for g.
+    #: Whether copies have costs of their own. A convex cost is then only that of the misses.
     copies_cost: ClassVar[bool] = False
 
     @abstractmethod

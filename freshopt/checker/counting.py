@@ -35,8 +35,8 @@ from freshopt.core.validate import Floats
 
 #: The points of each grid for a factor of e. After the last come the items themselves.
 DENSITIES = (6, 24, 96)
-#: The budget, of leaves × corners × choices × points: a few minutes.
-MOST_WORK = 2**37
+#: The budgets: leaves × corners × choices × points, which is a few minutes; and items × rows.
+MOST_WORK, _MOST_WEIGHTS = 2**37, 2**25
 #: The largest n.
 _MOST_TAIL_COPIES = 8
 
@@ -48,9 +48,11 @@ class _Lines(NamedTuple):
 
     Attributes:
         at_corners: by box, corner and choice, the tangent at the choice's least miss share.
-        at_top: by box and choice, that tangent at ``top``, which is about the most that that
-            miss share can be. Like the next two, it is only for choices with copies in the tail.
-        top, most: the item may also have any miss share between these.
+        at_top: by box and choice, the same tangent at ``top``.
+        top: about the highest that the choice's least miss share gets in the box.
+        most: the item may also have any miss share from ``top`` to this.
+
+    The last three are only for the choices with copies in the tail.
     """
 
     at_corners: Floats
@@ -77,7 +79,7 @@ class CountingLeaves:
         self.room = np.array([exact(row.room).sum().hi for row in rows])
         self.uncached = exact(costs.fetch[~costs.may_gain]).sum().lo
         gaining = np.flatnonzero(costs.may_gain)
-        if len(gaining) * (len(rows) + 1) > 2**25:
+        if len(gaining) * (len(rows) + 1) > _MOST_WEIGHTS:
             raise OutOfReach("its items times its rows are over the budget")
 
         def of_a_copy(term: Term) -> Floats:

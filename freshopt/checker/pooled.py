@@ -27,7 +27,7 @@ from freshopt.checker.statement import Statement
 from freshopt.core.validate import Floats
 
 
-class _Pool(NamedTuple):
+class _PooledPrices(NamedTuple):
     """The problem under the prices of the surrogate rows, and of those on fetches.
 
     Attributes:
@@ -63,7 +63,7 @@ def shifted_costs(stated: Statement, numbers: Any) -> tuple[ConvexCosts, float]:
 
 
 @np.errstate(all="ignore")
-def _pool(stated: Statement, numbers: Any, *, with_costs: bool) -> _Pool:
+def _pool(stated: Statement, numbers: Any, *, with_costs: bool) -> _PooledPrices:
     prices = price_list(numbers, sum(1 if row.counts == "fetches" else 2 for row in stated.rows))
     _, largest_share = stated.share_bounds
     if_cached, per_hit = np.zeros((2, stated.item_count))
@@ -87,11 +87,11 @@ def _pool(stated: Statement, numbers: Any, *, with_costs: bool) -> _Pool:
     at_prices = priced(stated, on_fetches, with_costs=with_costs)
     at_prices = replace(at_prices, room_worth=at_prices.room_worth + room_worth)
     steps = len(prices) + len(stated.charges)
-    return _Pool(at_prices, down(if_cached, steps), down(per_hit, steps))
+    return _PooledPrices(at_prices, down(if_cached, steps), down(per_hit, steps))
 
 
 @np.errstate(all="ignore")
-def _least_payments(pool: _Pool) -> Floats:
+def _least_payments(pool: _PooledPrices) -> Floats:
     """At most what each item pays: uncached, or else f(m) + if_cached + per_hit·(1 − m)."""
     stated, costs = pool.priced.stated, pool.priced.costs.as_convex()
     if_cached, per_hit, least_miss = pool.if_cached, pool.per_hit, stated.least_miss.copy()

@@ -145,9 +145,8 @@ def priced(stated: Statement, prices: RowPrices, *, with_costs: bool = True) -> 
             held = costs.as_convex()[limit.items]
             fall = held.decline(limit.most, 1 - limit.most, down) - held.fetch
             tolerance_worth += float(fall.clip(0).sum()) * limit.most * 1.001 * TOLERANCE
-    return PricedProblem(
-        stated, costs, merged_charges(stated, charges), room_worth, tolerance_worth
-    )
+    charges = merged_charges(stated, charges)
+    return PricedProblem(stated, costs, charges, room_worth, tolerance_worth)
 
 
 def named_rows(stated: Statement, names: Any) -> list[Row]:

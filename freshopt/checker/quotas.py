@@ -34,8 +34,8 @@ from freshopt.core.validate import Floats, Ints
 MOST_CACHES, MOST_ITEMS, MOST_CHOICES = 12, 64, 2**24
 
 
-class _Choices(NamedTuple):
-    """Choices for some of the items of several quotas, in the order of the quotas."""
+class _Joint(NamedTuple):
+    """Joint choices in order of quota: what some of its items use and pay, with a set each."""
 
     quota: Ints
     use: Floats
@@ -84,20 +84,20 @@ def _least_within(at_prices: PricedProblem, quotas: list[Row], members: list[Int
     room = up(np.concatenate([row.room for row in quotas]), stated.cache_count + sizes.max())
 
     least = np.full(count, np.inf)
-    joint = _Choices(np.arange(count), np.zeros(count), np.zeros(count))
+    joint = _Joint(np.arange(count), np.zeros(count), np.zeros(count))
     for turn in range(sizes.max()):
         tick()
         unfinished = np.flatnonzero(sizes > turn)
         place = first_place[unfinished] + turn
         quota = np.repeat(unfinished, len(use))
-        sets = _Choices(quota, use[:, place].T.ravel(), paid[:, place].T.ravel())
+        sets = _Joint(quota, use[:, place].T.ravel(), paid[:, place].T.ravel())
         joint = _undominated(_each_with_each(joint, _undominated(sets, room), count), room)
         finished = sizes[joint.quota] == turn + 1
         np.minimum.at(least, joint.quota[finished], down(joint.paid[finished], turn))
     return least
 
 
-def _each_with_each(first: _Choices, second: _Choices, count: int) -> _Choices:
+def _each_with_each(first: _Joint, second: _Joint, count: int) -> _Joint:
     """Every sum of a first choice and a second one for the same quota."""
     number = np.bincount(second.quota, minlength=count)
     partners = number[first.quota]
@@ -106,10 +106,10 @@ def _each_with_each(first: _Choices, second: _Choices, count: int) -> _Choices:
     one = np.repeat(np.arange(len(partners)), partners)
     quota = first.quota[one]
     other = np.arange(len(one)) - np.cumsum(partners)[one] + np.cumsum(number)[quota]
-    return _Choices(quota, first.use[one] + second.use[other], first.paid[one] + second.paid[other])
+    return _Joint(quota, first.use[one] + second.use[other], first.paid[one] + second.paid[other])
 
 
-def _undominated(choices: _Choices, room: Floats) -> _Choices:
+def _undominated(choices: _Joint, room: Floats) -> _Joint:
     """The choices that are allowed and fit, and pay less than any of their quota that use less."""
     quota, use, paid = choices
     order = np.flatnonzero((use <= room[quota]) & (paid < np.inf))
@@ -117,4 +117,4 @@ def _undominated(choices: _Choices, room: Floats) -> _Choices:
     # Ranks that start lower with each quota let one running minimum serve them all.
     rank = np.unique(paid[order], return_inverse=True)[1] - quota[order] * len(order)
     kept = order[np.diff(np.minimum.accumulate(rank), prepend=len(order)) < 0]
-    return _Choices(quota[kept], use[kept], paid[kept])
+    return _Joint(quota[kept], use[kept], paid[kept])

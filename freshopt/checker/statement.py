@@ -382,6 +382,7 @@ def merged_charges(stated: Statement, charges: list[Charge]) -> list[Charge]:
 
 
 def _is_small(stated: Statement, term: Term) -> bool:
+    """Whether a term is on so few items that it may be merged with others."""
     return not isinstance(term.items, slice) and len(term.items) * stated.cache_count <= 2**12
 
 

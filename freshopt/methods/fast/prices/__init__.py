@@ -136,7 +136,7 @@ def _by_listing(search: Search, groups: Groups) -> None:
 
 
 def _by_quotas(search: Search, pricing: QuotaListing) -> None:
-    """The way for many quotas. A core problem would need them all as rows, so it has a margin."""
+    """The way for many quotas. A core problem would need them all as rows, so none is built."""
     if (row := pricing.overfull_quota()) is not None:
         form = search.problem.form
         search.prove(math.inf, "certificate", form.named(form.vector({row.name: 1.0})))
@@ -150,7 +150,7 @@ def _by_quotas(search: Search, pricing: QuotaListing) -> None:
     if search.finished or not len(doubtful := doubtful_items(relaxation, vertex)):
         return
     margin = MarginProblem(relaxation, vertex, doubtful)
-    # The margin may use up a third of the gap, which is a much larger part of its own cost.
+    # That small problem may use up a third of the gap, which is a larger part of its own cost.
     groups = Groups.of(margin.problem)
     gap = min(search.target_gap / 3 * float(ratio(relaxation.unit, groups.stake.sum())), 0.01)
     inner = search.inner(margin.problem, gap=gap, time_limit=min(search.remaining / 2, 10.0))

@@ -12,9 +12,9 @@ them again from the root's prices.
 A linear program over the remaining options suggests each node's prices. The bound is recomputed
 from them, so nothing rests on the solver: where it fails, the node is only divided further.
 
-If the cost retunes, a node inherits its parent's price on origin rate. Where that does not close
-it, it tries the price at which its own solution just keeps that row. Once every copy is decided,
-that price makes the bound equal to the placement's cost.
+If the cost retunes (see ``relaxation``), a node inherits its parent's price on origin rate. If the
+node stays open, it tries the price at which its own solution just keeps that row. Once every copy
+is decided, that price makes the bound equal to the placement's cost.
 
 The tree is saved as a list of its nodes, each before those below it, and the side without the copy
 first. A branch is ``"item:cache"``, counting from 1. A leaf is its prices: None stands for those of
@@ -53,7 +53,7 @@ class _Certificate(NamedTuple):
     prices: Floats
 
 
-class _Node(NamedTuple):
+class _NodeState(NamedTuple):
     """What is known of a node, and is handed down to those below it.
 
     Attributes:
@@ -165,18 +165,18 @@ class _CopyBranching:
             self.budget = 0
         return self.budget > 0
 
-    def _bounded(self, live: Bools, program: "_NodeProgram", prices: Floats) -> _Node:
+    def _bounded(self, live: Bools, program: "_NodeProgram", prices: Floats) -> _NodeState:
         """Bound a node at the inherited ``prices``, and if that is not enough solve its program."""
-        node = _Node(program.without_solver(live, prices), program, prices)
+        node = _NodeState(program.without_solver(live, prices), program, prices)
         if node.best.bound >= self.core.goal or not self._may_go_on():
             return node
         self.spent += 1
         solved, weights = program.solve(live, self.search.deadline)
         self._offer(program, self._taken(live, program, weights))
         best = solved if solved.bound > node.best.bound else node.best
-        return _Node(best, program, prices if weights is None else solved.prices, weights)
+        return _NodeState(best, program, prices if weights is None else solved.prices, weights)
 
-    def _retuned(self, live: Bools, node: _Node) -> _Node:
+    def _retuned(self, live: Bools, node: _NodeState) -> _NodeState:
         """The node at the price on origin rate that suits its solution, if that is better."""
         retuning, decided = self.core.retuning, np.count_nonzero(live) == len(self.first)
         if retuning is None or not (decided or len(retuning.rates) <= _MOST_RETUNED):

@@ -244,10 +244,8 @@ class Master:
             self._rounds[round_].matrix(start, stop) for round_, start, stop in divided.places()
         ]
         spans = [np.arange(start, stop) for _, start, stop in divided.places()]
-        main, group = (
-            Choices(np.arange(len(held)), held),
-            np.concatenate([divided.start[:0], *spans]),
-        )
+        main = Choices(np.arange(len(held)), held)
+        group = np.concatenate([divided.start[:0], *spans])
         return Vertex(main, Choices(group, np.vstack([held[:0], *sets])))
 
     def _new_round(self, choices: Choices) -> Columns:

@@ -62,7 +62,8 @@ class CoreProblem:
         first, count: for each group in doubt, its first option and its number of items.
         reduced: each option's reduced cost.
         settled: the sets of all the other groups.
-        costing: that at ``prices``; and ``retuning`` gives others, if the cost retunes.
+        costing: the costs and uses at ``prices``.
+        retuning: gives them at other prices on origin rate; None unless the cost retunes.
         bound: the Lagrangian bound at ``prices``.
         error: how far rounding may have moved a reduced cost.
         outside: no policy that is not made of these options costs less than this.
@@ -132,7 +133,12 @@ class CoreProblem:
 
 
 class Retuning:
-    """A core problem's costs at any price on origin rate, whose ``place`` it is given."""
+    """A core problem's costs at any price on origin rate.
+
+    Attributes:
+        place: that of this price among all the prices.
+        untuned: the costing at a price of 0. Its row on origin rate has the fewest fetches.
+    """
 
     def __init__(self, core: CoreProblem, place: int) -> None:
         self.place, self.untuned, pricing = place, core.costing, core.relaxation.pricing
@@ -141,24 +147,21 @@ class Retuning:
         is_cached = np.asarray(core.settled.held.any(axis=1))
         cached, uncached = core.settled.take(is_cached), core.settled.group[~is_cached]
         group, held = np.append(core.options.group, cached.group), (core.options.held, cached.held)
-        self.sets, self.cost = (
-            pricing.sets(Choices(group, np.vstack(held))),
-            pricing.form.cost[group],
-        )
+        self.sets = pricing.sets(Choices(group, np.vstack(held)))
+        self.cost = pricing.form.cost[group]
         self.rates, self.settled_count = pricing.rates[group], core.groups.count[cached.group]
         self.uncached_rate = float(core.groups.count[uncached] @ pricing.rates[uncached])
         self.unpriced_costs = self.cost.in_sets(self.sets)
-        fewest = self._split(
-            self.rates * self.cost.times(0.0).fetches(self.sets), self.uncached_rate
-        )
+        at_longest_timers = self.rates * self.cost.times(0.0).fetches(self.sets)
+        fewest = self._apart(at_longest_timers, self.uncached_rate)
         self.untuned.options.rows[:, place], self.untuned.settled.rows[place] = fewest
 
     def at(self, price: float) -> Costing:
         """The costing with a price on each fetch."""
         rise = self.cost.plus(price * self.rates).in_sets(self.sets) - self.unpriced_costs
-        on_options, on_settled = self._split(rise, price * self.uncached_rate)
-        options, settled, none = self.untuned
-        paid = none.copy()
+        on_options, on_settled = self._apart(rise, price * self.uncached_rate)
+        options, settled, no_prices = self.untuned
+        paid = no_prices.copy()
         paid[self.place] = price
         options = options._replace(cost=options.cost + on_options)
         return Costing(options, settled._replace(cost=settled.cost + on_settled), paid)
@@ -168,17 +171,17 @@ class Retuning:
 
         def excess(price: float) -> float:
             fetches = self.rates * self.cost.plus(price * self.rates).fetches(self.sets)
-            by_option, settled = self._split(fetches, self.uncached_rate)
+            by_option, settled = self._apart(fetches, self.uncached_rate)
             return float(amounts @ by_option + settled - self.room)
 
         fewest = amounts @ self.untuned.options.rows[:, self.place]
         if fewest + self.untuned.settled.rows[self.place] > self.room:
             return math.inf
-        return (
-            lowest_price(excess, guess or self.usual_price, tolerance) if excess(0.0) > 0 else 0.0
-        )
+        if excess(0.0) > 0:
+            return lowest_price(excess, guess or self.usual_price, tolerance)
+        return 0.0
 
-    def _split(self, values: Floats, uncached: float) -> tuple[Floats, float]:
+    def _apart(self, values: Floats, uncached: float) -> tuple[Floats, float]:
         """Values for the options, and the total for all the settled groups."""
         count = len(values) - len(self.settled_count)
         return values[:count], float(self.settled_count @ values[count:]) + uncached

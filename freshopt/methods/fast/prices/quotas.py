@@ -39,13 +39,14 @@ _MOST_CACHES, _MOST_CELLS = 8, 2**25
 _MOST_COMBINED, _MOST_STATES = 32, 1024
 #: The most items in a quota that the checker is asked to solve.
 _MOST_CHECKED = 32
+#: Steps of the search for a quota's θ.
 _MOST_STEPS = 100
 #: How far prices are shaken, relatively, until so many items have been seen to change their sets.
 _SHAKES, _NEAR_TIES = (1e-3, 3e-3, 1e-2, 1e-2, 3e-2, 3e-2, 0.1, 0.1, 0.3), 150
 
 
 def separate_quotas(form: Form) -> list[int]:
-    """The numbers of the rows that can be kept in this way."""
+    """The numbers of the rows that can be quotas, and so need no price from the master."""
     width, taken, found = form.cache_count or 0, np.zeros(len(form), bool), []
     if width > _MOST_CACHES or (form.cost.tunable and form.origin_row is not None):
         return []
@@ -62,7 +63,9 @@ def separate_quotas(form: Form) -> list[int]:
 
 
 class QuotaListing(Listing):
-    """Its ``groups`` are single items, those of each quota together, and lack the quotas' rows.
+    """Pricing in which the items of each quota choose their sets together.
+
+    Its ``groups`` are single items in order of quota, and their form lacks the quotas' rows.
 
     Attributes:
         quotas: those rows, with ``quota_room`` for each.

@@ -11,7 +11,7 @@ where S runs over the sets of caches that item n is allowed. Finding that least 
 The same sum without the costs and charges asks only what the rows allow: if it is positive, no
 policy keeps them. So functions here take a ``cost_weight``, which is 1, or 0 for that test.
 
-With timers, an item chooses those too. A price on origin rate lengthens them, so the same set then
+An item with timers chooses them too. A price on origin rate lengthens them, so the same set then
 has another cost and another use of that row. The cost *retunes*.
 
 :class:`Restrictions` says which sets a group is allowed, :class:`Pricing` is the base of the two
@@ -210,9 +210,8 @@ class Pricing(ABC):
             values += self.rows.fetch_prices(prices, slice(None))
         bounds = values if bound is value else values.copy()  # spare a copy if they are one array
         values[group], bounds[group] = value, bound
-        return BestChoices(
-            Choices(group, held, self.fetch_price(prices, cost_weight)), values, bounds
-        )
+        choices = Choices(group, held, self.fetch_price(prices, cost_weight))
+        return BestChoices(choices, values, bounds)
 
     def proof(self, prices: Floats) -> Proof:
         """The proof of the last round's bound, which was at these prices."""

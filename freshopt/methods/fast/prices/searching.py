@@ -62,7 +62,7 @@ def can_search(cost: Cost) -> bool:
 
 
 class Searching(Pricing):
-    """It needs a cost that it :func:`can_search`."""
+    """Pricing by the compiled search, for a cost that passes :func:`can_search`."""
 
     def __init__(self, groups: Groups, shares: Floats) -> None:
         super().__init__(groups, shares, groups.room)

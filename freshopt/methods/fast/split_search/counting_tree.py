@@ -10,9 +10,8 @@ total T is one more share. None of them exceeds the least of the J, s, so j copi
 hit ratio of at most j·s, and at most T. The item may take any amount up to that, as though the tail
 were divided to suit it alone. So the work does not depend on K, and the bound holds for every K.
 
-Either of those two limits gives a valid bound. Each box takes j·s for fewer than n copies, and T
-for n or more, with a small n of its own. The rest is as in ``lagrangian``: tangents, prices and
-corners.
+Either j·s or T alone gives a valid bound. Each box takes j·s for fewer than n copies, and T for n
+or more, with a small n of its own. The rest is as in ``lagrangian``: tangents, prices and corners.
 """
 
 from collections.abc import Iterator
@@ -24,12 +23,9 @@ from freshopt.core.search import Search
 from freshopt.core.validate import Floats, Ints
 from freshopt.methods.fast.split_search import dual
 from freshopt.methods.fast.split_search.aggregation import Aggregates
-from freshopt.methods.fast.split_search.lagrangian import (
-    limit_prices,
-    touch_point,
-)
+from freshopt.methods.fast.split_search.lagrangian import limit_prices, touch_point
 from freshopt.methods.fast.split_search.local_search import alternate, typical_cost
-from freshopt.methods.fast.split_search.pooled import Pool, least_weights
+from freshopt.methods.fast.split_search.pooled import PooledProblem, least_weights
 from freshopt.methods.fast.split_search.ranking import rank_items
 from freshopt.methods.fast.split_search.splits import (
     ROUNDING,
@@ -57,7 +53,7 @@ _BOX_STEPS, _SPLIT_STEPS = 1, 50
 _BLOCK_CELLS = 2**20
 
 
-def ever_finer(search: Search, pool: Pool) -> Iterator["CountingTree"]:
+def ever_finer(search: Search, pool: PooledProblem) -> Iterator["CountingTree"]:
     """Trees that branch on ever more shares, for as long as the gap is open."""
     form, count = search.problem.form, search.problem.caches.count or 0
     if search.finished or search.policy is None or not form.cost.linear:
@@ -83,19 +79,15 @@ class _Counted:
         constant: the rest of the bound.
     """
 
-    def __init__(self, search: Search, pool: Pool) -> None:
+    def __init__(self, search: Search, pool: PooledProblem) -> None:
         form, shifted = search.problem.form, pool.shifted(pool.on_misses(search.prices))
         worth = shifted.cost.worth_caching
         cost, uncached = shifted.cost[worth], shifted.cost.b[~worth]
         weights = [least_weights(row, len(form))[worth] for row, _ in pool.rows_on_copies]
-        least, most, no_marks = (
-            np.zeros(len(cost)),
-            np.ones(len(cost)),
-            np.zeros((0, len(cost)), bool),
-        )
-        charge = sum(
-            (least_weights(c, len(form))[worth] for c in form.charges), np.zeros(len(cost))
-        )
+        charges = (least_weights(term, len(form))[worth] for term in form.charges)
+        charge = sum(charges, np.zeros(len(cost)))
+        least, most = np.zeros(len(cost)), np.ones(len(cost))  # any miss share is allowed
+        no_marks = np.zeros((0, len(cost)), bool)
         self.items = Aggregates(cost, np.array([*weights, charge]), least, most, no_marks)
         self.room = np.array([room for _, room in pool.rows_on_copies])
         self.constant = shifted.constant + uncached.sum() - ROUNDING * np.abs(uncached).sum()
@@ -122,7 +114,8 @@ class CountingTree(SplitTree):
         self._counted, self._layout = counted, Layout(search.problem)
         self._has_tail = has_tail = largest < self._layout.count
         is_tail = np.arange(largest + has_tail) == largest
-        space = SplitSpace(is_tail * 1, 0.0, np.where(is_tail, 1.0, self._layout.share_bounds[1]))
+        max_share = np.where(is_tail, 1.0, self._layout.share_bounds[1])
+        space = SplitSpace(is_tail.astype(int), 0.0, max_share)
         super().__init__(search, space, {**counted.fields, "largest": largest, "tail": has_tail})
         self.rounding, self.price_count = 10 * counted.rounding, len(counted.room) + has_tail
         self.root_state = dual.first_state(len(counted.room) + 1)
@@ -130,15 +123,14 @@ class CountingTree(SplitTree):
         shares = padded(-np.sort(-search.policy.split), self._layout.count)
         split = np.append(shares[:largest], shares[largest:].sum())[None, : space.count]
         self._coarse = self._fine = _Bounder(counted, counted.on_grid(_FIRST_DENSITY), largest)
-        (coarse,) = (self.ceiling,) = self._fine.at_splits(split, self.root_state)
+        (coarse,) = self._coarse.at_splits(split, self.root_state)
+        self.ceiling = coarse
         while (density := 2 * self._fine.items.density) < np.inf:
             if counted.on_grid(density).size > _MOST_AGGREGATES:
                 break
             self._fine, before = _Bounder(counted, counted.on_grid(density), largest), self.ceiling
             (self.ceiling,) = self._fine.at_splits(split, self.root_state)
-            still_lost = (
-                abs(self.ceiling - before) / 3
-            )  # each doubling leaves a quarter of the loss
+            still_lost = abs(self.ceiling - before) / 3  # a doubling leaves a quarter of the loss
             if still_lost < max(search.target_gap * search.cost, search.cost - self.ceiling) / 8:
                 break
         self._coarse_loss = 2 * abs(self.ceiling - coarse)  # it varies from split to split
@@ -156,7 +148,9 @@ class CountingTree(SplitTree):
             finer = self._fine.of_boxes(nodes.boxes.take(near), found.state[near], goal)
             for old, new in zip(found, finer, strict=True):
                 old[near] = new
-        saved = np.column_stack([found.prices, found.tail_copies])[:, : self.price_count]
+        saved = found.prices
+        if self._has_tail:  # the proof has each leaf's n after its prices
+            saved = np.column_stack([saved, found.tail_copies])
         return NodeBounds(found.value, np.ones(len(saved), bool), saved, found.state)
 
     def choose(self, nodes: Nodes) -> Ints:
@@ -173,7 +167,7 @@ class CountingTree(SplitTree):
             alternate(search, self._layout.placed(centres[best][: len(self._layout)]), exactly=True)
 
 
-class _Found(NamedTuple):
+class _CountedBounds(NamedTuple):
     """For each box: its bound, the prices and the n that gave it, and the state to go on from."""
 
     value: Floats
@@ -188,10 +182,8 @@ class _Bounder:
     def __init__(self, counted: _Counted, items: Aggregates, largest: int) -> None:
         self._counted, self.items, self._largest = counted, items, largest
         self._weights, self._charge = items.weights[:-1], items.weights[-1]
-        self._b_and_a, self._best_miss = (
-            np.array([items.cost.b, items.cost.a]),
-            items.cost.best_miss(),
-        )
+        self._b_and_a = np.array([items.cost.b, items.cost.a])
+        self._best_miss = items.cost.best_miss()
         # As in ``lagrangian``, the overshoot is one more row, which the items do not use.
         use = np.vstack([self._weights, np.zeros(items.size)])[:, None]
         row_unit = 10 * np.minimum(counted.room, self._weights.sum(axis=1) * largest)
@@ -199,7 +191,7 @@ class _Bounder:
         stake, search = self._b_and_a.sum(axis=0) + self._charge, counted.search
         self._dual = dual.SmoothedDual(search, use, row_unit, stake, typical_cost(search))
 
-    def of_boxes(self, boxes: Boxes, state: dual.State, goal: float) -> _Found:
+    def of_boxes(self, boxes: Boxes, state: dual.State, goal: float) -> _CountedBounds:
         """A true bound on each box. It is raised no further than the goal."""
         return self._bounds(boxes, boxes.corners(), state, goal, 5e-3, _BOX_STEPS)
 
@@ -219,11 +211,11 @@ class _Bounder:
         goal: float,
         tolerance: float,
         steps: int,
-    ) -> _Found:
+    ) -> _CountedBounds:
         counted, overshoot = self._counted, boxes.overshoot(corners)
         aim = (goal - counted.constant) * (1 + 2 * counted.rounding)
         prices = np.empty((len(state), len(counted.room)))
-        found = _Found(np.empty(len(state)), prices, self._tail_copies(boxes), state.copy())
+        found = _CountedBounds(np.empty(len(state)), prices, self._tail_copies(boxes), state.copy())
         for n in np.unique(found.tail_copies):
             some = np.flatnonzero(found.tail_copies == n)
             cost = self._costs(boxes.take(some), corners[some], n)
@@ -279,13 +271,11 @@ class _Bounder:
                 missing_more = np.minimum(at_top, beyond)
             for count in range(largest + 1):
                 own = lines[held == count]
-                cheapest = (
-                    (own.reshape(-1, 2) @ self._b_and_a).reshape(*own.shape[:3], -1).min(axis=0)
-                )
+                by_set = (own.reshape(-1, 2) @ self._b_and_a).reshape(*own.shape[:3], -1)
+                cheapest = by_set.min(axis=0)
                 if j:
-                    np.minimum(
-                        cheapest, missing_more[held == count].min(axis=0)[:, None], out=cheapest
-                    )
+                    otherwise = missing_more[held == count].min(axis=0)
+                    np.minimum(cheapest, otherwise[:, None], out=cheapest)
                 np.minimum(cost[:, :, count + j], cheapest, out=cost[:, :, count + j])
         if self._charge.any():
             cost += np.arange(largest + n + 1)[:, None] * self._charge

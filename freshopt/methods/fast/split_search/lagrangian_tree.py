@@ -57,9 +57,8 @@ class LagrangianTree(SplitTree):
 
     def __init__(self, search: Search, layout: Layout, lagrangian: BoxLagrangian) -> None:
         form, rows, items = search.problem.form, lagrangian.rows, lagrangian.rows.items
-        super().__init__(
-            search, layout.space, {**layout.fields, "rows": [r.name for r in form.rows]}
-        )
+        fields = {**layout.fields, "rows": [row.name for row in form.rows]}
+        super().__init__(search, layout.space, fields)
         self.layout = layout
         self.lagrangian, self.root_state = lagrangian, lagrangian.first_state
         self.rounding = 10 * (4 * ROUNDING + items.size * 2.0**-50)

@@ -7,7 +7,8 @@
    best one without limits.
 4. Search locally, with the Lagrangian bound at a split as the estimate of its cost.
 5. Run the two *quick trees*, which bound relaxations: ``counting_tree`` for limits on copies, and
-   ``ranked_tree`` for the rest. Each is left out unless its ceiling promises a real gain.
+   ``ranked_tree`` for the rest. Each is left out unless its *ceiling*, the most that it seems
+   able to prove, is a real gain.
 6. With few enough caches, branch and bound on the problem itself.
 7. With too many, if there is still no policy, see whether the limits on copies alone conflict.
 
@@ -39,7 +40,7 @@ from freshopt.methods.fast.split_search.local_search import (
     typical_cost,
     without_limits,
 )
-from freshopt.methods.fast.split_search.pooled import Pool
+from freshopt.methods.fast.split_search.pooled import PooledProblem
 from freshopt.methods.fast.split_search.ranked_tree import MOST_CORNERED, ShiftedTree
 from freshopt.methods.fast.split_search.splits import Layout, padded, within_bounds
 from freshopt.methods.fast.split_search.tree import SplitTree
@@ -77,7 +78,7 @@ _TINY_COPIES = 32
 def solve(search: Search) -> None:
     """Search a problem that has limits, rules or charges."""
     layout, groups = Layout(search.problem), Groups.of(search.problem)
-    pool = Pool(search, groups)
+    pool = PooledProblem(search, groups)
     _solve_with_any_count(search, layout, pool)
     if search.finished:
         return
@@ -103,7 +104,7 @@ def solve(search: Search) -> None:
 # Relaxations
 
 
-def _solve_with_any_count(search: Search, layout: Layout, pool: Pool) -> None:
+def _solve_with_any_count(search: Search, layout: Layout, pool: PooledProblem) -> None:
     """Solve with any number of caches, and so with only the limits on misses."""
     problem = search.problem
     parts = [part for part in problem.form.parts if on_misses(part)]
@@ -157,7 +158,7 @@ def _solve_without_limits(search: Search, layout: Layout) -> Floats:
     return np.ones(1) if inner.policy is None else inner.policy.split
 
 
-def _price_the_limits(search: Search, groups: Groups, pool: Pool) -> ShiftedTree | None:
+def _price_the_limits(search: Search, groups: Groups, pool: PooledProblem) -> ShiftedTree | None:
     """Prove the pooled bound, and solve at the split that is best at about its prices.
 
     Returns:
@@ -297,13 +298,13 @@ def _scan(search: Search, layout: Layout, count: int) -> None:
 
 
 def _search_and_relax(
-    search: Search, layout: Layout, groups: Groups, pool: Pool, shifted: ShiftedTree | None
+    search: Search, layout: Layout, groups: Groups, pool: PooledProblem, shifted: ShiftedTree | None
 ) -> None:
     """Search locally, unless ``shifted`` can close the gap as it is; then run the quick trees."""
     if shifted is None:
         _search_locally(search, layout, groups)
         return
-    # Without the corner bound, that tree would take far too long.
+    # Without the corner bound, ``shifted`` would take far too long.
     usable = len(layout) <= MOST_CORNERED and shifted.ceiling < math.inf
     ceiling = shifted.ceiling if usable else -math.inf
     if ceiling < shifted.wanted:

@@ -71,8 +71,8 @@ class _PooledRow(NamedTuple):
     room: float
 
 
-class Pool:
-    """The pooled problem.
+class PooledProblem:
+    """The relaxation, and the bounds and costs that prices for its rows give.
 
     Attributes:
         room: that of each pooled row.
@@ -179,7 +179,7 @@ class Pool:
         """Enough to find prices with."""
         aggregates = self.items.at_most(_MOST_AGGREGATES, self._search)
         if aggregates.size > 10 * _MOST_AGGREGATES:  # the items differ in too many ways to merge
-            return Pool(self._search, self._groups.sample(_MOST_AGGREGATES)).items
+            return PooledProblem(self._search, self._groups.sample(_MOST_AGGREGATES)).items
         return aggregates
 
     def _best_prices(self) -> Floats:

@@ -27,7 +27,7 @@ from freshopt.methods.fast.split_search.local_search import (
     refitted,
     without_limits,
 )
-from freshopt.methods.fast.split_search.pooled import Pool, Shifted
+from freshopt.methods.fast.split_search.pooled import PooledProblem, Shifted
 from freshopt.methods.fast.split_search.ranking import Ranking, rank_items
 from freshopt.methods.fast.split_search.splits import Layout, within_bounds
 from freshopt.methods.fast.split_search.tree import NodeBounds, Nodes, SplitTree
@@ -138,7 +138,9 @@ class ShiftedTree(RankedTree):
         self.best_split = np.ones(1)
 
     @classmethod
-    def at_best_prices(cls, search: Search, pool: Pool, prices: Floats, most: int) -> "ShiftedTree":
+    def at_best_prices(
+        cls, search: Search, pool: PooledProblem, prices: Floats, most: int
+    ) -> "ShiftedTree":
         """The tree with the highest ceiling, as far as splits of ``most`` caches can tell."""
         trees: list[ShiftedTree] = []
         while True:

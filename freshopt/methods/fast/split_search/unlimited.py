@@ -18,7 +18,7 @@ from freshopt.core.search import Search
 from freshopt.core.validate import Floats
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.split_search.local_search import descend, solve_at
-from freshopt.methods.fast.split_search.pooled import Pool
+from freshopt.methods.fast.split_search.pooled import PooledProblem
 from freshopt.methods.fast.split_search.ranked_tree import RankedTree, local_optima, offer_if_best
 from freshopt.methods.fast.split_search.ranking import Ranking, rank_items
 from freshopt.methods.fast.split_search.splits import within_bounds
@@ -40,7 +40,7 @@ def solve(search: Search, worth_proving: Callable[[], bool] = lambda: True) -> N
     if _theorem_settles(search, ranking):
         return
     if most > _MOST_BRANCHED and caches.share_bounds != (0, 1) and search.remaining:
-        Pool(search, Groups.of(search.problem)).prove()
+        PooledProblem(search, Groups.of(search.problem)).prove()
     for split in local_optima(search, ranking, _MOST_SEARCHED):
         offer_if_best(search, ranking, split)
     if most > _MOST_SEARCHED or search.policy is None:

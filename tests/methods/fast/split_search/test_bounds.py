@@ -11,7 +11,7 @@ import freshopt as fo
 from freshopt.core.search import Search
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.split_search.lagrangian import BoxLagrangian, FeatureRows
-from freshopt.methods.fast.split_search.pooled import Pool
+from freshopt.methods.fast.split_search.pooled import PooledProblem
 from freshopt.methods.fast.split_search.ranking import rank_items
 from freshopt.methods.fast.split_search.splits import Boxes, Layout, within_bounds
 
@@ -63,7 +63,7 @@ def box_bounds(priced, boxes, copies=None):
 
 
 def pooled_bound(problem):
-    Pool(search := Search(problem), Groups.of(problem)).prove()
+    PooledProblem(search := Search(problem), Groups.of(problem)).prove()
     return search.bound
 
 

@@ -11,7 +11,7 @@ from freshopt.core import search as search_module
 from freshopt.core.ageing import Listed
 from freshopt.core.search import Search
 from freshopt.methods.fast.presolve import Groups
-from freshopt.methods.fast.split_search.pooled import Pool
+from freshopt.methods.fast.split_search.pooled import PooledProblem
 from freshopt.methods.fast.split_search.splits import Boxes
 from freshopt.methods.registry import applicable
 
@@ -66,7 +66,7 @@ def test_no_price_makes_the_pooled_bound_false(price):
     limits = fo.Limits(origin_rate=1.3)
     problem = fo.Problem(fo.Items([0.6, 0.6], 1.0), 1, 1, fo.Caches(count=2), limits, rules=rules)
     search = Search(problem)
-    Pool(search, Groups.of(problem)).prove(np.array([price]))
+    PooledProblem(search, Groups.of(problem)).prove(np.array([price]))
     assert search.bound <= 1.2
 
 

@@ -11,7 +11,7 @@ import freshopt as fo
 from freshopt.core.search import Search
 from freshopt.methods.fast.presolve import Groups
 from freshopt.methods.fast.split_search import counting_tree, dual
-from freshopt.methods.fast.split_search.pooled import Pool
+from freshopt.methods.fast.split_search.pooled import PooledProblem
 from freshopt.methods.fast.split_search.ranked_tree import ShiftedTree
 from freshopt.methods.fast.split_search.splits import Boxes
 
@@ -27,7 +27,7 @@ def zipf(count, capacity=None, **limits):
 def test_no_prices_lift_the_shifted_cost_above_the_true_one(seed):
     rng = np.random.default_rng(seed)
     problem = random_variant(rng, "few")
-    pool = Pool(search := Search(problem), Groups.of(problem))
+    pool = PooledProblem(search := Search(problem), Groups.of(problem))
     tree = ShiftedTree(search, pool.shifted(rng.lognormal(-1, 2, len(pool.room))))
     for split in rng.dirichlet(np.ones(problem.caches.count), 3):
         assert tree.bound_at(split) <= brute_force(problem, split)
@@ -46,7 +46,7 @@ def test_the_counting_bound_holds_on_every_box_around_a_split(seed):
     cost = brute_force(problem, split)
 
     search = Search(problem)
-    counted = counting_tree._Counted(search, Pool(search, Groups.of(problem)))
+    counted = counting_tree._Counted(search, PooledProblem(search, Groups.of(problem)))
     shares = -np.sort(-split)
     shares = np.append(shares[:largest], shares[largest:].sum())[: min(largest + 1, count)]
     reach = np.geomspace(0.5, 1e-7, 12)[:, None] * rng.random((2, 12, len(shares)))
