@@ -198,8 +198,8 @@ class Timers(Cost):
             return 0.0
         if excess_at(self.max_ttl) > 0:
             return np.inf
-        typical = float(ratio(self.b.sum(), self.rate.sum())) or 1.0
-        return lowest_price(excess, typical, _PRICE_TOLERANCE * typical * origin_rate)
+        typical = float(ratio(self.b.sum(), self.rate.sum()))
+        return lowest_price(excess, typical or 1.0, _PRICE_TOLERANCE * typical * origin_rate)
 
     @np.errstate(all="ignore")
     def _best_ttl(self, clocks: _Clocks, price: float) -> Floats:

@@ -205,3 +205,10 @@ def test_one_copy_is_not_called_copies():
     solution = fo.solve(fo.Problem(fo.Items([5.0], 0.1), refresh=MULTICAST))
     assert "1 copy of 1 item\n" in repr(solution)
     assert repr(solution.policy) == "<Policy: 1 cache holds 1 copy of 1 item>"
+
+
+def test_free_fetches_use_all_of_a_limit_on_origin_rate():
+    limits = fo.Limits(origin_rate=236.9)
+    solution = fo.solve(fo.Problem(fo.Items([300.0], 1e-9), 0, 1, limits=limits, refresh=MULTICAST))
+    assert solution.status == "optimal"
+    assert solution.evaluation.origin_rate == pytest.approx(236.9, rel=1e-12)
