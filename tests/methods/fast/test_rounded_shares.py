@@ -74,3 +74,12 @@ def test_the_least_hit_ratio_that_counts_is_met_beyond_the_table_of_sums(monkeyp
     caches, rules = fo.Caches([0.1, 0.2, 0.3, 0.4]), [fo.Rule(min_hit_ratio=1.05e-12)]
     problem = fo.Problem(fo.Items([1.0], 9.0), 1, 1, caches, rules=rules)
     assert_optimal(problem, 0.9 + 9 * 0.1 / 0.9, method="subset-sums")
+
+
+@pytest.mark.parametrize("cheapest", range(3))
+def test_the_cheapest_idle_cache_is_found_wherever_it_stands(cheapest, compiled_search):
+    weights = [[1, 1, *np.roll([0, 2, 3], cheapest)]]
+    rules = [fo.Rule(min_copies=1, max_hit_ratio=0), fo.Rule(charge=1.0, weights=weights)]
+    problem = fo.Problem(fo.Items([0.0], 1.0), 1, 1, fo.Caches([0.6, 0.4, 0, 0, 0]), rules=rules)
+    solution = fo.solve(problem, method="prices", check=False)
+    assert (solution.status, solution.cost) == ("optimal", 0)

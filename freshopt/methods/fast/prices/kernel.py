@@ -550,18 +550,21 @@ def _find_twins(caches: Relaxed, ranges: Ranges, flips: Flips, count: int) -> bo
       miss share and ranges and no more loss.
     - If all are alike, flips go in one direction only. An added and a dropped cache would cancel in
       the miss share and the ranges, and leave just their losses.
+
+    Both need the flips in order of loss. Idle caches are not, as their rates are all infinite.
     """
     share, alike = caches.share, True
     for i in range(count):
         k, first = flips.cache[i], flips.cache[0]
-        alike &= share[k] == share[first]
+        alike &= share[k] == share[first] and flips.steepness[i] < np.inf
         for j in range(len(ranges.own)):
             alike &= ranges.factors[ranges.own[j], k] == ranges.factors[ranges.own[j], first]
     last_dropped, last_added = -1, -1
     for i in range(count):
         k = flips.cache[i]
         last = last_dropped if caches.taken[k] else last_added
-        same_share = last >= 0 and share[k] == share[flips.cache[last]]
+        in_order = last >= 0 and flips.steepness[i] < np.inf
+        same_share = in_order and share[k] == share[flips.cache[last]]
         flips.twin[i] = last if same_share and (alike or not len(ranges.own)) else -1
         if caches.taken[k]:
             last_dropped = i
