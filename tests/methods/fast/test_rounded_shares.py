@@ -76,6 +76,15 @@ def test_the_least_hit_ratio_that_counts_is_met_beyond_the_table_of_sums(monkeyp
     assert_optimal(problem, 0.9 + 9 * 0.1 / 0.9, method="subset-sums")
 
 
+def test_a_tiny_share_beside_an_idle_cache_does_not_round_the_bound_up(compiled_search):
+    shares = np.array([1.286e-07, 1.673e-14, 0, 0.9999998714, 3e-14])
+    for rate in np.linspace(1e-10, 1e-9, 12):
+        items = fo.Items.by_cache([rate * shares], 4.5e11)
+        problem = fo.Problem(items, 1, 1, rules=[fo.Rule(min_copies=1)])
+        solution = fo.solve(problem, method="prices", check=False)
+        assert solution.lower_bound <= solution.cost == pytest.approx(rate)
+
+
 @pytest.mark.parametrize("cheapest", range(3))
 def test_the_cheapest_idle_cache_is_found_wherever_it_stands(cheapest, compiled_search):
     weights = [[1, 1, *np.roll([0, 2, 3], cheapest)]]

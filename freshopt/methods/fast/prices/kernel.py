@@ -234,6 +234,11 @@ def solve(
         value[n], bound[n] = _search(
             item, rises, caches, ranges, margin.theta, flips, count, alike, stack, nodes, held[n]
         )
+        # θ·m is added and taken off again. A tiny share with a price can make θ so steep that the
+        # rounding of that shows in the cost.
+        rounding = 2.0**-51 * abs(margin.theta) * margin.miss
+        if rounding > 1e-12 * abs(value[n]):
+            bound[n] -= rounding
 
 
 # The cost. It mirrors ``core.paper_cost`` and ``core.timers``, which Numba cannot call.
