@@ -5,21 +5,38 @@ A test can also mark itself, or some of its cases, with ``pytest.mark.slow``.
 
 #: Every case of these is slow.
 WHOLE = {
+    "test_a_bad_point_costs_only_its_own_row",
     "test_a_changed_helper_or_a_damaged_cache_is_compiled_again",
     "test_a_chosen_split_costs_no_less_than_the_bound_whatever_its_shares",
+    "test_a_frontier_is_denser_where_it_bends_and_resumes",
+    "test_a_frontier_of_counts",
     "test_a_network_is_solved_and_no_bound_passes_a_known_policy",
+    "test_a_pages_examples_run",
+    "test_a_pipe_gets_the_table_once",
     "test_a_point_that_kills_a_dask_worker_costs_only_its_row",
+    "test_a_row_that_is_cut_short_is_solved_again",
+    "test_a_row_that_was_rounded_is_solved_again",
+    "test_a_script_needs_no_main_guard",
+    "test_a_stopped_sweep_keeps_its_rows_ends_its_workers_and_resumes",
+    "test_a_terminal_shows_a_progress_bar",
     "test_a_thousand_quotas_on_items_of_unequal_size_are_proven",
+    "test_changed_prices_fail",
     "test_damaged_logs",
-    "test_many_caches_keep_a_binding_limit_on_origin_rate",
+    "test_each_tree_closes_its_gap_and_is_replayed",
+    "test_instances_of_each_kind_show_no_fault",
+    "test_instances_on_each_path_show_no_fault",
     "test_intervals_cover_the_prediction_about_95_times_in_100",
+    "test_many_caches_keep_a_binding_limit_on_origin_rate",
     "test_one_cache_on_the_papers_workload",
+    "test_rows_match_brute_force_and_resume",
+    "test_the_ends_and_the_floor_against_brute_force",
+    "test_the_examples_run_and_print_what_is_shown",
     "test_the_rows_are_those_of_a_local_sweep",
+    "test_the_search_equals_listing_up_to_twelve_caches",
 }
 
 #: These sweep over many cases. The first of every five stays in ``make test``.
 SWEEPS = {
-    "test_a_pages_examples_run",
     "test_a_problem_file_is_solved",
     "test_a_copy_is_a_model_of_its_own",
     "test_a_limit_on_origin_rate_and_a_table",
@@ -90,6 +107,5 @@ SWEEPS = {
     "test_the_milp_agrees",
     "test_the_model_with_lines_agrees_too",
     "test_the_plain_models_agree_with_solve_on_other_data",
-    "test_the_search_equals_listing_up_to_twelve_caches",
     "test_wherever_time_runs_out_the_answer_is_unproven_and_the_bound_true",
 }
